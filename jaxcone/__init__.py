@@ -1,0 +1,1 @@
+"""Problems over cones, in JAX."""

@@ -1,0 +1,113 @@
+"""What every cone offers: a projection and an element of its generalized Jacobian."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import lineax as lx
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float
+
+from .._arrays import Scalar, Vector, as_real, as_vector
+from .algebra import AbstractAlgebra
+
+LinearMap = Callable[[Vector], Vector]
+
+
+class AbstractCone(eqx.Module):
+    """A closed convex cone in the space of flat vectors of length `dim`.
+
+    Methods with a leading underscore are the interface to the rest of the package.
+    They take one vector and check nothing.
+    """
+
+    _separable: ClassVar[bool] = False
+    """Whether `Cone(n)` is the product of n copies of `Cone(1)`."""
+
+    @property
+    @abc.abstractmethod
+    def dim(self) -> int:
+        """The length of the vectors that the cone acts on."""
+
+    @property
+    @abc.abstractmethod
+    def dual(self) -> "AbstractCone":
+        """The cone of all y with `<x, y> >= 0` for every x in this cone."""
+
+    def project(self, x: Float[ArrayLike, "*batch dim"]) -> Float[Array, "*batch dim"]:
+        """The point of the cone nearest to `x`, along the last axis.
+
+        JAX differentiates it by the element that `jacobian` returns.
+
+        Example:
+            >>> jc.Lorentz(3).project(jnp.array([0.0, 3.0, 4.0])).round(6).tolist()
+            [2.5, 1.5, 2.0]
+        """
+        x = as_real("x", x)
+        if x.shape[-1:] != (self.dim,):
+            raise ValueError(
+                f"`x` must have shape (..., {self.dim}) for {self}, got {x.shape}."
+            )
+        return _project_batch(self, x)
+
+    def jacobian(self, x: Float[ArrayLike, " dim"]) -> lx.AbstractLinearOperator:
+        """An element V of the B-subdifferential of the projection at `x`.
+
+        V is symmetric, `0 <= V <= I` and `V x = project(x)`. At a kink it is the limit
+        from inside the cone: a zero eigenvalue counts as positive. The operator keeps
+        the cone's structure, so `mv` never forms the matrix.
+
+        Example:
+            >>> V = jc.Orthant(2).jacobian(jnp.array([1.0, -1.0]))
+            >>> V.as_matrix().tolist()
+            [[1.0, 0.0], [0.0, 0.0]]
+        """
+        x = as_vector("x", x, self.dim)
+        return lx.FunctionLinearOperator(
+            self._jacobian(x),
+            jax.ShapeDtypeStruct(x.shape, x.dtype),
+            tags=(lx.symmetric_tag, lx.positive_semidefinite_tag),
+            closure_convert=False,
+        )
+
+    @abc.abstractmethod
+    def _project(self, x: Vector, smoothing: Scalar | None = None) -> Vector:
+        """The projection, differentiable to any order; smoothed if the cone can be."""
+
+    def _jacobian(self, x: Vector) -> LinearMap:
+        """The map h -> V h as a PyTree, differentiable in x."""
+        return Partial(_push_forward, self, x)
+
+    def _linearise(
+        self, x: Vector, smoothing: Scalar | None = None
+    ) -> tuple[Vector, LinearMap]:
+        """The projection and h -> V h as a PyTree, for loops: not differentiable."""
+        return jax.linearize(lambda x: self._project(x, smoothing), x)
+
+    @property
+    def _algebra(self) -> AbstractAlgebra | None:
+        """The Jordan algebra whose squares form the cone, if there is one."""
+        return None
+
+
+def as_cone(name: str, value: Any) -> AbstractCone:
+    """Check that an argument is a cone."""
+    if not isinstance(value, AbstractCone):
+        raise TypeError(
+            f"`{name}` must be a cone such as jaxcone.Lorentz(3), got {value!r}."
+        )
+    return value
+
+
+def _push_forward(cone: AbstractCone, x: Vector, direction: Vector) -> Vector:
+    return jax.jvp(cone._project, (x,), (direction,))[1]
+
+
+@jax.jit
+def _project_batch(cone: AbstractCone, x: Array) -> Array:
+    project = cone._project
+    for _ in x.shape[:-1]:
+        project = jax.vmap(project)
+    return project(x)

@@ -1,0 +1,111 @@
+"""The cone of positive semidefinite real matrices, and their vector form."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float
+
+from .._arrays import Vector, as_count, as_real, matmul
+from .algebra import Eigenvalues, Weights
+from .symmetric import AbstractSymmetricCone
+
+Square = Float[Array, "order order"]
+
+
+def svec(matrix: Float[ArrayLike, "*batch order order"]) -> Float[Array, "*batch dim"]:
+    """The entries 11, 12, 22, 13, 23, 33, ... with those off the diagonal times sqrt(2).
+
+    So `svec(X) @ svec(Y) = trace(X @ Y)`. A matrix that is not symmetric stands for its
+    symmetric part.
+
+    Example:
+        >>> jc.svec(jnp.array([[1.0, 0.0], [0.0, 3.0]])).tolist()
+        [1.0, 0.0, 3.0]
+    """
+    matrix = as_real("matrix", matrix)
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(f"`matrix` must have shape (..., n, n), got {matrix.shape}.")
+    return _pack(matrix / 2 + matrix.mT / 2)
+
+
+def smat(vector: Float[ArrayLike, "*batch dim"]) -> Float[Array, "*batch order order"]:
+    """The symmetric matrix whose `svec` is `vector`.
+
+    Example:
+        >>> jc.smat(jnp.array([1.0, 0.0, 3.0])).tolist()
+        [[1.0, 0.0], [0.0, 3.0]]
+    """
+    vector = as_real("vector", vector)
+    order = math.isqrt(2 * vector.shape[-1]) if vector.ndim else 0
+    if vector.shape[-1:] != (order * (order + 1) // 2,):
+        raise ValueError(
+            f"`vector` must have shape (..., n (n + 1) / 2), got {vector.shape}."
+        )
+    row, column = np.indices((order, order), np.int32)
+    low, high = np.minimum(row, column), np.maximum(row, column)
+    entries = _take(vector, high * (high + 1) // 2 + low)
+    return jnp.where(row == column, entries, entries * math.sqrt(0.5))
+
+
+def _pack(matrix: Array) -> Array:
+    """`svec` of a matrix that is known to be symmetric."""
+    order = matrix.shape[-1]
+    row, column = np.tril_indices(order)
+    flat = matrix.reshape(*matrix.shape[:-2], order * order)
+    entries = _take(flat, (row * order + column).astype(np.int32))
+    return jnp.where(row == column, entries, entries * math.sqrt(2))
+
+
+def _take(array: Array, index: np.ndarray) -> Array:
+    return array.at[..., index].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
+
+
+class PSD(AbstractSymmetricCone):
+    """The positive semidefinite matrices of the given order, in `svec` form.
+
+    Example:
+        >>> x = jc.svec(jnp.diag(jnp.array([2.0, -1.0])))
+        >>> jc.smat(jc.PSD(2).project(x)).tolist()
+        [[2.0, 0.0], [0.0, 0.0]]
+    """
+
+    order: int = eqx.field(static=True)
+
+    def __init__(self, order: int):
+        self.order = as_count("order", order, least=1)
+
+    @property
+    def dim(self) -> int:
+        return self.order * (self.order + 1) // 2
+
+    @property
+    def _rank(self) -> int:
+        return self.order
+
+    # The frame is stored as the orthogonal matrix of eigenvectors.
+
+    def _identity(self, dtype: DTypeLike) -> Vector:
+        return jnp.asarray(np.equal(*np.tril_indices(self.order)), dtype)
+
+    def _product(self, x: Vector, y: Vector) -> Vector:
+        return svec(matmul(smat(x), smat(y)))
+
+    def _decompose(self, x: Vector) -> tuple[Eigenvalues, Square]:
+        values, frame = jnp.linalg.eigh(smat(x), symmetrize_input=False)
+        return values, frame
+
+    def _compose(self, frame: Square, values: Eigenvalues) -> Vector:
+        return _pack(matmul(frame * values[None, :], frame.T))
+
+    def _pairs(self, values: Eigenvalues) -> tuple[Weights, Weights]:
+        return jnp.repeat(values, self.order), jnp.tile(values, self.order)
+
+    def _scale(self, frame: Square, weights: Weights, h: Vector) -> Vector:
+        rotated = matmul(matmul(frame.T, smat(h)), frame)
+        scaled = weights.reshape(frame.shape) * rotated
+        return _pack(matmul(matmul(frame, scaled), frame.T))

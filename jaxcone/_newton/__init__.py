@@ -1,0 +1,1 @@
+"""The Newton loop, its linear solves, its implicit derivative and its result."""

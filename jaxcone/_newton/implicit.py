@@ -1,0 +1,89 @@
+"""The one implicit derivative rule, for forward and reverse mode and any order.
+
+If F(root, data) = 0 and J is an element of the generalized Jacobian of F in the root,
+
+    d root = -J^-1 (dF / d data) d data.
+
+The solve is a `custom_linear_solve`, which JAX transposes and differentiates by the
+same factorisation. The rule calls itself for the root, which gives higher derivatives.
+"""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .._arrays import Flag, select, stop_gradient
+from .linear import AbstractInverse, PseudoInverse
+from .solution import Answer
+
+
+class AbstractEquation(eqx.Module):
+    """An equation F(root) = 0 whose fields are the data to differentiate in."""
+
+    @abc.abstractmethod
+    def residual(self, root: PyTree) -> PyTree:
+        """F, with the structure and shapes of the root."""
+
+    @abc.abstractmethod
+    def answer(self, root: PyTree) -> Answer:
+        """The solution that a root stands for."""
+
+    def inverse(self, root: PyTree) -> AbstractInverse:
+        """The prepared Jacobian of F. This default is dense and needs a flat root."""
+        return PseudoInverse(jax.jacfwd(self.residual)(root))
+
+
+def differentiable(
+    equation: AbstractEquation, root: PyTree, answer: Answer, solved: Flag
+) -> Answer:
+    """`answer` unchanged, with the derivatives of `equation.answer` at the root.
+
+    Where `solved` is false the derivative is zero, whatever NaN the lane holds.
+    """
+    root, answer = stop_gradient((root, answer))
+    return _identity(equation, root, answer, solved)[1]
+
+
+@eqx.filter_custom_jvp
+def _identity(
+    equation: AbstractEquation, root: PyTree, answer: Answer, solved: Flag
+) -> tuple[PyTree, Answer]:
+    return root, answer
+
+
+@_identity.def_jvp
+@jax.default_matmul_precision("highest")
+def _identity_jvp(primals: tuple, tangents: tuple) -> tuple:
+    equation, *_, solved = primals
+    root, answer = _identity(*primals)
+
+    def gate(tree: PyTree) -> PyTree:
+        # Unlike a product with zero, a selection stops NaN in both directions.
+        return select(solved, tree, stop_gradient(tree))
+
+    ddata = tangents[0]
+    moves = jax.tree.map(lambda _, d: d is not None, equation, ddata)
+    data, fixed = eqx.partition(equation, moves)
+    data, ddata = jax.jvp(gate, (data,), (ddata,))
+
+    def residual(root: PyTree, data: PyTree) -> PyTree:
+        return eqx.combine(data, fixed).residual(root)
+
+    inverse = stop_gradient(equation).inverse(stop_gradient(root))
+    _, push = jax.jvp(lambda data: residual(root, data), (data,), (ddata,))
+    droot = jax.lax.custom_linear_solve(
+        lambda step: jax.jvp(lambda root: residual(root, data), (root,), (step,))[1],
+        jax.tree.map(jnp.negative, push),
+        solve=lambda _, rhs: inverse.solve(rhs),
+        transpose_solve=lambda _, rhs: inverse.solve_transposed(rhs),
+    )
+    _, danswer = jax.jvp(
+        lambda root, data: eqx.combine(data, fixed).answer(root),
+        (root, data),
+        (droot, ddata),
+    )
+    change = droot, danswer
+    return (root, answer), select(solved, change, jax.tree.map(jnp.zeros_like, change))

@@ -1,0 +1,92 @@
+"""Dense linear solves that never raise: a singular lane only spoils itself."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._arrays import Flag, Scalar, Vector, divide, matmul
+from .control import when
+
+Matrix = Float[Array, "rows columns"]
+
+
+class AbstractInverse(eqx.Module):
+    """A linear system, prepared once for solves with it and with its transpose."""
+
+    @abc.abstractmethod
+    def solve(self, rhs: PyTree) -> PyTree:
+        """The solution of `J u = rhs`."""
+
+    @abc.abstractmethod
+    def solve_transposed(self, rhs: PyTree) -> PyTree:
+        """The solution of `J' u = rhs`."""
+
+
+class LU(AbstractInverse):
+    """Gaussian elimination with row pivoting. A singular matrix gives inf or NaN."""
+
+    factors: Matrix
+    pivots: Int[Array, " rows"]
+
+    def __init__(self, matrix: Matrix):
+        self.factors, self.pivots = jsl.lu_factor(matrix)
+
+    def solve(self, rhs: Vector) -> Vector:
+        return jsl.lu_solve((self.factors, self.pivots), rhs)
+
+    def solve_transposed(self, rhs: Vector) -> Vector:
+        return jsl.lu_solve((self.factors, self.pivots), rhs, trans=1)
+
+
+class PseudoInverse(AbstractInverse):
+    """LU where the matrix is regular; else the least-squares solution of least norm.
+
+    The rows are scaled to unit size first. The SVD runs only if some lane needs it.
+    """
+
+    rows: Vector
+    lu: LU
+    singular: Flag
+    pseudo_inverse: Matrix
+
+    def __init__(self, matrix: Matrix):
+        cutoff = float(jnp.finfo(matrix.dtype).eps) ** 0.75
+        sizes = jnp.max(jnp.abs(matrix), axis=1)
+        # A row of rounding errors must stay small.
+        self.rows = divide(1, jnp.maximum(sizes, cutoff**0.5 * jnp.max(sizes)), 1)
+        matrix = self.rows[:, None] * matrix
+        self.lu = LU(matrix)
+        pivots = jnp.abs(jnp.diagonal(self.lu.factors))
+        finite = jnp.all(jnp.isfinite(matrix))
+        self.singular = finite & ~(jnp.min(pivots) > cutoff * jnp.max(pivots))
+        self.pseudo_inverse = when(
+            self.singular,
+            lambda matrix: jnp.linalg.pinv(matrix, rtol=cutoff),
+            jnp.where(finite, matrix, 0),
+        )
+
+    def solve(self, rhs: Vector) -> Vector:
+        rhs = self.rows * rhs
+        return jnp.where(
+            self.singular, matmul(self.pseudo_inverse, rhs), self.lu.solve(rhs)
+        )
+
+    def solve_transposed(self, rhs: Vector) -> Vector:
+        regular = self.lu.solve_transposed(rhs)
+        return self.rows * jnp.where(
+            self.singular, matmul(rhs, self.pseudo_inverse), regular
+        )
+
+
+def damped_least_squares(matrix: Matrix, rhs: Vector, damping: Scalar) -> Vector:
+    """The u that minimises `norm(matrix @ u - rhs)^2 + damping norm(u)^2`, by QR."""
+    columns = matrix.shape[1]
+    shift = jnp.sqrt(damping) * jnp.eye(columns, columns + 1, dtype=matrix.dtype)
+    stacked = jnp.concatenate([jnp.column_stack([matrix, rhs]), shift])
+    # The last column of R is Q' rhs, so Q is never formed.
+    triangle = jnp.linalg.qr(stacked, mode="r")[:columns]
+    return jax.scipy.linalg.solve_triangular(triangle[:, :-1], triangle[:, -1])

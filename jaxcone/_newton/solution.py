@@ -1,0 +1,118 @@
+"""What goes into a solve and what comes out of it."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .._arrays import Scalar, Vector, as_real, as_vector, is_traced
+from .status import Status, StatusArray
+
+
+class Start(eqx.Module):
+    """A starting point: x and, if known, the multiplier y and the eigenvalue.
+
+    Example:
+        >>> jc.Start(jnp.ones(3), value=2.0).x.shape
+        (3,)
+    """
+
+    x: Vector
+    y: Vector | None
+    value: Scalar | None
+
+    def __init__(
+        self, x: ArrayLike, y: ArrayLike | None = None, value: ArrayLike | None = None
+    ):
+        self.x = as_vector("start.x", x)
+        self.y = None if y is None else as_vector("start.y", y)
+        self.value = None if value is None else as_real("start.value", value)
+        if self.value is not None and self.value.ndim:
+            raise ValueError(
+                f"`start.value` must be a scalar, got shape {self.value.shape}."
+            )
+
+
+class Answer(eqx.Module):
+    """The differentiable part of a `Solution`."""
+
+    x: Vector
+    y: Vector
+    s: Vector
+    value: Scalar
+
+
+class History(eqx.Module):
+    """The residual at the start and after each step, and each step's `StepKind`.
+
+    Under `jit` or `vmap` both have length `max_steps + 1`, and NaN pads the residuals.
+    """
+
+    residual: Float[Array, " length"]
+    kind: Int[Array, " length"]
+
+
+class Solution(eqx.Module):
+    """The result of `solve`. Derivatives flow through `x`, `y`, `s` and `value`.
+
+    Attributes:
+        x: The solution, or the best point found. The ray, if `unbounded`.
+        y: The multiplier, in the dual cone. The certificate, if `infeasible`.
+        s: The vector that is complementary to `y`: the slack of a program, and `x`
+            itself for an eigenproblem or a complementarity problem.
+        value: The objective or the eigenvalue; `<x, y>` for a complementarity problem.
+        status: Compares with `Status`; outside `jit` it has a `name` and a `message`.
+        steps: The number of steps taken.
+        residual: The largest relative error in the conditions, on the data as given.
+        history: `residual` and `kind` for each step if asked for, else None.
+    """
+
+    x: Vector
+    y: Vector
+    s: Vector
+    value: Scalar
+    status: StatusArray
+    steps: Int[Array, ""]
+    residual: Scalar
+    history: History | None
+
+    @property
+    def success(self) -> Bool[Array, ""]:
+        """Whether the status is `solved`."""
+        return self.status == Status.solved
+
+    def _summary(self) -> list[tuple[str, str]]:
+        """Labelled lines for a person to read."""
+        if self.steps.ndim:
+            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+            tally = (
+                f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True)
+            )
+            head = [("batch", str(self.steps.shape)), ("status", ", ".join(tally))]
+        else:
+            head = [("status", self.status.name)]
+            head += [] if self.success else [("advice", self.status.message)]
+        return [
+            *head,
+            ("value", _show(self.value, 10)),
+            ("residual", _show(self.residual, 2)),
+            ("steps", _show(self.steps, 10)),
+            ("x", _show(self.x, 6)),
+        ]
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_array(self.steps):
+            return eqx.tree_pformat(self)
+        lines = [f"  {label:<9}{text}" for label, text in self._summary()]
+        return "\n".join(["Solution", *lines])
+
+
+def _show(array: Any, digits: int) -> str:
+    text = np.array2string(
+        np.asarray(array),
+        threshold=8,
+        edgeitems=2,
+        formatter={"float_kind": lambda entry: f"{entry:.{digits}g}"},
+    )
+    return " ".join(text.split())

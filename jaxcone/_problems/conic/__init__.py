@@ -1,0 +1,3 @@
+"""Convex programs with a linear or quadratic objective."""
+
+from .problem import ConicProgram as ConicProgram

@@ -1,0 +1,55 @@
+"""Plain NumPy references, which share no code with the library."""
+
+import numpy as np
+
+import jaxcone as jc
+
+
+def smat(vector):
+    order = int(np.sqrt(2 * len(vector)))
+    matrix = np.zeros((order, order))
+    entries = iter(vector)
+    for j in range(order):
+        for i in range(j + 1):
+            matrix[i, j] = matrix[j, i] = next(entries) / (1 if i == j else np.sqrt(2))
+    return matrix
+
+
+def svec(matrix):
+    pairs = [(i, j) for j in range(len(matrix)) for i in range(j + 1)]
+    return np.array([matrix[i, j] * (1 if i == j else np.sqrt(2)) for i, j in pairs])
+
+
+def project(blocks, x):
+    """The projection onto a cone, or onto the product of a list of cones."""
+    x = np.asarray(x, float)
+    if isinstance(blocks, list | tuple):
+        ends = np.cumsum([block.dim for block in blocks])[:-1]
+        return np.concatenate(list(map(project, blocks, np.split(x, ends))))
+    match blocks:
+        case jc.Zero():
+            return np.zeros_like(x)
+        case jc.Free():
+            return x
+        case jc.Orthant():
+            return np.maximum(x, 0)
+        case jc.Lorentz():
+            radius = np.linalg.norm(x[1:])
+            if radius <= abs(x[0]):
+                return x * (x[0] > 0)
+            return (x[0] + radius) / 2 * np.append(1, x[1:] / radius)
+        case jc.PSD():
+            values, vectors = np.linalg.eigh(smat(x))
+            return svec(vectors * np.maximum(values, 0) @ vectors.T)
+    raise TypeError(f"no reference projection for {blocks}")
+
+
+def project_dual(blocks, x):
+    """The projection onto the dual cone, by Moreau's decomposition."""
+    return np.asarray(x) + project(blocks, -np.asarray(x))
+
+
+def difference(function, x, direction, step=1e-6):
+    """The central difference of a function along a direction."""
+    ahead, behind = function(x + step * direction), function(x - step * direction)
+    return (np.asarray(ahead) - np.asarray(behind)) / (2 * step)

@@ -54,6 +54,9 @@ class Eigenproblem(AbstractProblem):
     def _times_B(self, x: Vector) -> Vector:
         return x if self.B is None else times(self.B, x)
 
+    def _multiplier(self, x: Vector, value: Scalar) -> Vector:
+        return times(self.A, x) - value * self._times_B(x)
+
     def _sizes(self) -> tuple[Scalar, Scalar]:
         """The scales of A and of B, never zero."""
 
@@ -67,7 +70,7 @@ class Eigenproblem(AbstractProblem):
 
     def _answer(self, x: Vector, value: Scalar) -> Answer:
         x = divide(x, norm(x))
-        return Answer(x, times(self.A, x) - value * self._times_B(x), x, value)
+        return Answer(x, self._multiplier(x, value), x, value)
 
     def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
         n, dtype = self.cone.dim, dtype_of(self.A)

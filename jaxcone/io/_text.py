@@ -1,0 +1,175 @@
+"""Split a matrix in text, delimited or in brackets, into rows of cells."""
+
+import contextlib
+import csv
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from . import _limits
+from ._errors import FileError, quote
+from ._numbers import plain_table
+from ._table import Row, is_numeric, read_numbers, read_table
+
+_Line = tuple[int, str]
+
+# Comments (but not a spreadsheet's #N/A), code fences, rules, and bare separators.
+_SKIPPED = re.compile(
+    r"\s*+(?:#(?!N/A|[A-Z/0]+[!?])|%|//|```|[-=|:+\s]{3,}+$|[,;\"\s]*+$)"
+)
+_TRAILING_COMMENT = re.compile(r"\s[#%]\s[^\"]*+$")
+_R_LABEL = re.compile(r"\[,(\d+)\]|\[(\d+),\]")
+_QUOTED_OR_BARE = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
+# Such as `A = [`, `np.array([[` or `{{`, but not a label such as `[m]`.
+_OPENING = re.compile(
+    r"\s*+(?:[\w.]++\s*+=\s*+)?(?:[\w.]++\(\s*+)?(?=[\[{]\s*+(?:[-+.\d\[{]|nan|inf|\]|$))",
+    re.I,
+)
+_CLOSING = re.compile(r"(?:,\s*dtype\s*=\s*[\w.'\"]+\s*)?\)?\s*;?")
+_TOKEN = re.compile(r"[\[\]{};,]|[^\[\]{};,\s]+")
+_EXCEL_SEPARATOR = re.compile(r'"?sep=([^"\w])"?\s*', re.I)
+_SAMPLE_LINES, _SAMPLE_CELLS = 20, 50
+
+
+def read_text(lines: list[str]) -> np.ndarray:
+    _refuse_octave(lines)
+    kept = [
+        (number, _clean(line))
+        for number, line in enumerate(lines, 1)
+        if not _SKIPPED.match(line)
+    ]
+    declared = _EXCEL_SEPARATOR.fullmatch(kept[0][1]) if kept else None
+    if declared:
+        kept = kept[1:]
+    if not kept:
+        raise FileError("the file holds no numbers")
+
+    for k, (number, text) in enumerate(kept[:_SAMPLE_LINES]):
+        if opening := _OPENING.match(text):
+            rest = [(number, text[opening.end() :]), *kept[k + 1 :]]
+            return _read_brackets(rest)
+        if all(map(is_numeric, re.findall(r"[^\s,;]+", text[:200]))):
+            break
+
+    delimiter = declared[1] if declared else _find_delimiter(kept)
+    longest = max((text for _, text in kept), key=len)
+    _limits.check_shape((len(kept), _count_cells(longest, delimiter)))
+    matrix = plain_table([text for _, text in kept], delimiter)
+    if matrix is not None and matrix.shape[0] == matrix.shape[1]:
+        return matrix
+    rows = [Row(number, _split(text, delimiter)) for number, text in kept]
+    return read_table(rows, semicolons=delimiter == ";")
+
+
+def _refuse_octave(lines: list[str]) -> None:
+    """Octave's text format is a plain table only if it holds one dense matrix."""
+    types = [(k, line) for k, line in enumerate(lines, 1) if line.startswith("# type:")]
+    if types and lines[0].startswith("# Created by Octave"):
+        number, line = types[-1]
+        if len(types) > 1 or line.split()[2:] not in (["matrix"], ["scalar"]):
+            raise FileError(
+                "of Octave's text files only a single dense matrix is supported; save "
+                "with -v7",
+                number,
+            )
+
+
+def _clean(line: str) -> str:
+    if "#" in line or "%" in line:
+        line = _TRAILING_COMMENT.sub("", line)
+    if line.lstrip().startswith("["):  # R prints the labels [,1] and [1,].
+        line = _R_LABEL.sub(r"R\1\2", line) if _R_LABEL.match(line.lstrip()) else line
+    return line
+
+
+def _find_delimiter(lines: list[_Line]) -> str | None:
+    """The delimiter under which most cells are numbers. None is white space."""
+    # The last lines are data, whatever stands above them.
+    sample = [text[:2000] for _, text in lines[-_SAMPLE_LINES:]]
+
+    def score(delimiter: str | None) -> float:
+        rows = [_split(text, delimiter)[:_SAMPLE_CELLS] for text in sample]
+        shares = [
+            sum(map(is_numeric, row)) / (sum(map(bool, row)) or 1) for row in rows
+        ]
+        return float(np.median(shares) + np.mean(shares))
+
+    present = [d for d in "\t;|," if any(d in text for text in sample[-2:])]
+    return max([*present, None], key=score)
+
+
+def _count_cells(text: str, delimiter: str | None) -> int:
+    if delimiter is None:
+        return len(text.split(maxsplit=_limits.MAX_DIMENSION))
+    return text.count(delimiter) + 1
+
+
+def _split(text: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        text = text.rstrip().removesuffix(";")
+        if '"' in text:
+            cells = [a.strip() or b for a, b in _QUOTED_OR_BARE.findall(text)]
+        else:
+            cells = text.split()
+    else:
+        if delimiter == ",":
+            text = text.rstrip().removesuffix(";")
+        cells = text.split(delimiter)
+        if '"' in text:
+            # An overlong field stays as it is, and is reported as no number.
+            with contextlib.suppress(csv.Error):
+                cells = next(
+                    csv.reader([text], delimiter=delimiter, skipinitialspace=True)
+                )
+        cells = [cell.strip() for cell in cells]
+    if "'" in text:
+        cells = [c[1:-1] if len(c) > 1 and c[0] == c[-1] == "'" else c for c in cells]
+    return cells
+
+
+def _read_brackets(lines: list[_Line]) -> np.ndarray:
+    rows = [row for row in _bracket_rows(lines) if row.cells]
+    if not rows:
+        raise FileError("the matrix is empty", lines[0][0])
+    return read_numbers(rows)
+
+
+def _bracket_rows(lines: list[_Line]) -> Iterator[Row]:
+    """Rows end at `]` and `;`, and in MATLAB's single brackets also with the line."""
+    depth = size = 0
+    nested = False
+    previous = ""
+    row = Row(lines[0][0], [])
+    for number, text in lines:
+        continued = not nested and text.rstrip().endswith("...")
+        text = text.rstrip().removesuffix("...") if continued else text
+        for match in _TOKEN.finditer(text):
+            token = match[0]
+            if token in ("[", "{") and depth < 2 and not row.cells:
+                if depth == 0 and nested:
+                    raise FileError("a second matrix starts here", number)
+                depth += 1
+                nested |= depth == 2
+            elif depth == 0:
+                rest = text[match.start() :].strip()
+                if rest != "," and not _CLOSING.fullmatch(rest):
+                    raise FileError(f"{quote(rest)} follows the matrix", number)
+                break
+            elif token in ("]", "}", ";"):
+                depth -= token != ";"
+                yield row
+                row = Row(number, [])
+            elif token != "," or previous in (",", "[", "{"):
+                if not row.cells:
+                    row = Row(number, [])
+                row.cells.append("" if token == "," else token)
+                size += 1
+                if size > _limits.MAX_ENTRIES:
+                    _limits.check_shape((1, size), line=number)
+            previous = token
+        if not (nested or continued):
+            yield row
+            row = Row(number, [])
+    if depth:
+        raise FileError("the file ends before the closing bracket", lines[-1][0])

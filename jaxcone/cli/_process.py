@@ -1,0 +1,45 @@
+"""The process's dealings with the shell: exit codes, complaints and Ctrl-C."""
+
+import enum
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+class Exit(enum.IntEnum):
+    """Exit codes. docs/command.md lists them."""
+
+    solved = 0
+    failed = 1
+    bad_input = 2
+    infeasible = 3
+    unbounded = 4
+    interrupted = 130
+    broken_pipe = 141
+
+
+def complain(message: str) -> None:
+    """Print one line to standard error, with every control character escaped."""
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in message)
+    print(f"jaxcone: {text}", file=sys.stderr)
+
+
+@contextmanager
+def killable() -> Iterator[Callable[[], object]]:
+    """Let Ctrl-C end the process at once; Python would wait for compiled code to end.
+
+    Yields a function that brings `KeyboardInterrupt` back early, for when there is a
+    partial result to print.
+    """
+    handler = signal.getsignal(signal.SIGINT)
+    in_main = threading.current_thread() is threading.main_thread()
+    if handler is not signal.default_int_handler or not in_main:
+        yield lambda: None
+        return
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield lambda: signal.signal(signal.SIGINT, handler)
+    finally:
+        signal.signal(signal.SIGINT, handler)

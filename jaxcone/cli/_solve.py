@@ -1,0 +1,111 @@
+"""`jaxcone solve`: read a program, solve it, and report or save the solution."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import jaxcone as jc
+
+from ..io import read_problem
+from ._output import check_outputs, deliver, print_table
+from ._process import Exit, killable
+
+if TYPE_CHECKING:
+    from .._newton.solution import Solution, Start
+
+# A stored format: keys may be added, but a change of meaning needs a new version, and
+# `_read_start` must go on reading every earlier one.
+_FORMAT, _VERSION = "jaxcone-solution", 1
+_EXITS = {
+    "solved": Exit.solved,
+    "infeasible": Exit.infeasible,
+    "unbounded": Exit.unbounded,
+}
+
+
+def run(arguments: argparse.Namespace) -> Exit:
+    check_outputs(arguments, arguments.file)
+    with killable():
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        problem = read_problem(arguments.file)
+        solution = jc.solve(
+            problem,
+            start=None if arguments.start is None else _read_start(arguments.start),
+            tol=arguments.tol,
+            max_steps=arguments.max_steps,
+            history=True,
+        )
+        document = _document(solution)
+    goal = "maximise" if problem.maximize else "minimise"
+    title = f"{goal} over {problem.q.size:,} variables, with b - Ax in {problem.cone}"
+    deliver(
+        arguments,
+        document,
+        show=lambda: _show(title, document, log=not arguments.quiet),
+        draw=lambda axes: jc.plot.history(solution, ax=axes),
+    )
+    return _EXITS.get(solution.status.name, Exit.failed)
+
+
+def _document(solution: "Solution") -> dict[str, Any]:
+    assert solution.history is not None
+    status = solution.status.name
+    return {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "status": status,
+        "message": solution.status.message,
+        "success": bool(solution.success),
+        "value": None
+        if status in ("infeasible", "unbounded")
+        else float(solution.value),
+        "residual": float(solution.residual),
+        "steps": int(solution.steps),
+        "x": np.asarray(solution.x),
+        "y": np.asarray(solution.y),
+        "s": np.asarray(solution.s),
+        "history": {
+            "residual": np.asarray(solution.history.residual),
+            "kind": [jc.StepKind(k).name for k in solution.history.kind.tolist()],
+        },
+    }
+
+
+def _show(title: str, document: dict[str, Any], *, log: bool) -> None:
+    if log:
+        print(title, end="\n\n")
+        steps = zip(*document["history"].values(), strict=True)
+        print_table(
+            ("step", "residual", "kind"),
+            ((str(k), f"{r:.2e}", kind) for k, (r, kind) in enumerate(steps)),
+        )
+    print(f"status    {document['status']}")
+    if document["value"] is not None:
+        caveat = "" if document["success"] else " (at the best point found)"
+        print(f"value     {document['value']:.12g}{caveat}")
+        print(f"residual  {document['residual']:.2e}")
+    print(f"steps     {document['steps']}")
+    if not document["success"]:
+        print(document["message"])
+
+
+def _read_start(path: str) -> "Start":
+    foreign = ValueError(f"{path}: this is not a solution written by --save")
+    try:
+        saved = json.loads(Path(path).read_bytes())
+        known, newer = saved["format"] == _FORMAT, saved["version"] > _VERSION
+        point = [] if newer else [np.array(saved[key], float) for key in "xy"]
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
+        raise foreign from None
+    if not known:
+        raise foreign
+    if newer:
+        raise ValueError(f"{path}: this solution needs a newer release of jaxcone")
+    if not all(np.isfinite(vector).all() for vector in point):
+        raise ValueError(f"{path}: the saved point is not finite")
+    return jc.Start(*point)

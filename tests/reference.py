@@ -38,6 +38,18 @@ def project(blocks, x):
             if radius <= abs(x[0]):
                 return x * (x[0] > 0)
             return (x[0] + radius) / 2 * np.append(1, x[1:] / radius)
+        case jc.RotatedLorentz():
+            turn = np.eye(len(x))
+            turn[:2, :2] = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+            return turn @ project(jc.Lorentz(len(x)), turn @ x)
+        case jc.Circular():
+            angle, radius = float(blocks.angle), np.linalg.norm(x[1:])
+            if radius == 0:
+                return x * (x[0] > 0)
+            if np.arctan2(radius, x[0]) <= angle:
+                return x
+            edge = np.append(np.cos(angle), np.sin(angle) * x[1:] / radius)
+            return max(edge @ x, 0) * edge
         case jc.PSD():
             values, vectors = np.linalg.eigh(smat(x))
             return svec(vectors * np.maximum(values, 0) @ vectors.T)

@@ -1,11 +1,13 @@
 """Cones: projections, their generalized Jacobians, and Jordan algebras."""
 
 from .base import AbstractCone as AbstractCone
+from .circular import Circular as Circular
 from .lorentz import Lorentz as Lorentz
 from .orthant import Orthant as Orthant
 from .product import Product as Product
 from .psd import PSD as PSD
 from .psd import smat as smat
 from .psd import svec as svec
+from .rotated import RotatedLorentz as RotatedLorentz
 from .subspaces import Free as Free
 from .subspaces import Zero as Zero

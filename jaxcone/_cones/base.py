@@ -45,12 +45,7 @@ class AbstractCone(eqx.Module):
             >>> jc.Lorentz(3).project(jnp.array([0.0, 3.0, 4.0])).round(6).tolist()
             [2.5, 1.5, 2.0]
         """
-        x = as_real("x", x)
-        if x.shape[-1:] != (self.dim,):
-            raise ValueError(
-                f"`x` must have shape (..., {self.dim}) for {self}, got {x.shape}."
-            )
-        return _project_batch(self, x)
+        return _project_batch(self, as_points("x", x, self))
 
     def jacobian(self, x: Float[ArrayLike, " dim"]) -> lx.AbstractLinearOperator:
         """An element V of the B-subdifferential of the projection at `x`.
@@ -65,12 +60,7 @@ class AbstractCone(eqx.Module):
             [[1.0, 0.0], [0.0, 0.0]]
         """
         x = as_vector("x", x, self.dim)
-        return lx.FunctionLinearOperator(
-            self._jacobian(x),
-            jax.ShapeDtypeStruct(x.shape, x.dtype),
-            tags=(lx.symmetric_tag, lx.positive_semidefinite_tag),
-            closure_convert=False,
-        )
+        return as_operator(self._jacobian(x), x, lx.positive_semidefinite_tag)
 
     @abc.abstractmethod
     def _project(self, x: Vector, smoothing: Scalar | None = None) -> Vector:
@@ -99,6 +89,28 @@ def as_cone(name: str, value: Any) -> AbstractCone:
             f"`{name}` must be a cone such as jaxcone.Lorentz(3), got {value!r}."
         )
     return value
+
+
+def as_points(name: str, value: Any, cone: AbstractCone) -> Float[Array, "*batch dim"]:
+    """Check that an argument is a vector of the cone's length, or a batch of them."""
+    dim, points = as_cone("cone", cone).dim, as_real(name, value)
+    if points.shape[-1:] != (dim,):
+        raise ValueError(
+            f"`{name}` must have shape (..., {dim}) for {cone}, got {points.shape}."
+        )
+    return points
+
+
+def as_operator(
+    function: LinearMap, like: Vector, *tags: object
+) -> lx.AbstractLinearOperator:
+    """A symmetric linear map, given as a PyTree, as a Lineax operator."""
+    return lx.FunctionLinearOperator(
+        function,
+        jax.ShapeDtypeStruct(like.shape, like.dtype),
+        tags=(lx.symmetric_tag, *tags),
+        closure_convert=False,
+    )
 
 
 def _push_forward(cone: AbstractCone, x: Vector, direction: Vector) -> Vector:

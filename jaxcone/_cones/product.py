@@ -118,9 +118,7 @@ class Product(AbstractCone):
 
     def _with_groups(self, groups: Sequence[AbstractCone]) -> "Product":
         """The product with each group replaced by another of the same dimension."""
-        if not groups:
-            return self
-        return eqx.tree_at(lambda cone: cone._groups, self, tuple(groups))
+        return assemble(groups, self._layout)
 
     def _stretches(self) -> Iterator[tuple[AbstractCone, int]]:
         """The blocks in order, each with the number of times that it repeats."""
@@ -155,7 +153,7 @@ class Product(AbstractCone):
         return projection, Partial(_apply_by_block, self._layout, maps)
 
     @property
-    def _algebra(self) -> AbstractAlgebra | None:
+    def _algebra(self) -> "ProductAlgebra | None":
         algebras = tuple(cone._algebra for cone in self._groups)
         if any(algebra is None for algebra in algebras):
             return None
@@ -165,6 +163,20 @@ class Product(AbstractCone):
 def as_product(cone: AbstractCone) -> Product:
     """Any cone as a product, for code that works block by block."""
     return cone if isinstance(cone, Product) else Product(cone)
+
+
+def stacked(blocks: AbstractCone, count: int) -> Product:
+    """The product of `count` blocks that `jax.vmap` built, in time independent of it."""
+    layout = Layout(((0, count),), (blocks.dim,))
+    return assemble([blocks], layout) if count else Product()
+
+
+def assemble(groups: Sequence[AbstractCone], layout: Layout) -> Product:
+    """The product with these groups, whose arrays are already stacked."""
+    product = object.__new__(Product)
+    object.__setattr__(product, "_groups", tuple(groups))
+    object.__setattr__(product, "_layout", layout)
+    return product
 
 
 def _stretches(cones: Sequence[AbstractCone]) -> Iterator[tuple[AbstractCone, int]]:

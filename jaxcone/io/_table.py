@@ -14,6 +14,7 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
 }
+_TOTAL = re.compile(r"(?:grand )?totals?:?|sum:?|all", re.I)
 _INDEX_NAME = re.compile(r"|id|index|no\.?|node|row|unnamed: 0|.*\\.*", re.I)
 
 
@@ -31,7 +32,7 @@ def read_table(rows: list[Row], *, semicolons: bool = False) -> np.ndarray:
     rows = _trim(rows)
     if not any(is_numeric(cell) for row in rows for cell in row.cells):
         raise FileError("the table holds no numbers")
-    width = len(_filled(rows[-1]))
+    width = _span(rows[-1])
     start = next((k for k, row in enumerate(rows) if not _is_heading(row, width)), 0)
     headings, body = rows[:start], rows[start:]
     doubts = [row for row in headings if any(map(is_numeric, row.cells))]
@@ -47,6 +48,7 @@ def read_table(rows: list[Row], *, semicolons: bool = False) -> np.ndarray:
         labelled = _has_row_labels(headings, body)
     if labelled:
         doubts += [row for row in body if _is_damaged_number(row.cells[0])]
+    _check_labels(headings, body, labelled)
 
     data = [Row(line, cells[labelled:]) for line, cells in body]
     matrix = read_numbers(data, margin + labelled, semicolons=semicolons)
@@ -55,7 +57,9 @@ def read_table(rows: list[Row], *, semicolons: bool = False) -> np.ndarray:
             line, cells = doubts[0]
             word = next(cell for cell in cells if cell and not is_numeric(cell))
             raise FileError(
-                f"{fault(word)}; if it is a title or a label, remove it", line
+                f"{fault(word)}, and this row may be damaged data; complete it, or "
+                "remove what is only a title or a label",
+                line,
             )
         _check_rectangle(matrix, headings, body)
     return matrix
@@ -86,8 +90,8 @@ def _trim(rows: list[Row]) -> list[Row]:
     return [row for row in rows if row.cells]
 
 
-def _filled(row: Row) -> list[str]:
-    return [cell for cell in row.cells if cell]
+def _span(row: Row) -> int:
+    return len(row.cells) - _indent(row)
 
 
 def _indent(row: Row) -> int:
@@ -96,9 +100,8 @@ def _indent(row: Row) -> int:
 
 def _is_heading(row: Row, width: int) -> bool:
     """A title or header starts with a word, and is unlike a labelled row of data."""
-    numeric = [*map(is_numeric, _filled(row))]
-    count = sum(numeric)
-    return not numeric[0] and (len(numeric) != width or 2 * count < len(numeric))
+    numeric = [is_numeric(cell) for cell in row.cells if cell]
+    return not numeric[0] and (_span(row) != width or 2 * sum(numeric) < len(numeric))
 
 
 def _is_damaged_number(cell: str) -> bool:
@@ -150,6 +153,23 @@ def _has_row_labels(headings: list[Row], body: list[Row]) -> bool:
         if len(cells) == width - 1 and square and _counts(side):
             return True
     return False
+
+
+def _check_labels(headings: list[Row], body: list[Row], labelled: bool) -> None:
+    """Refuse a table whose labels show that its cells are not just the matrix."""
+    side = [row.cells[0] for row in body] if labelled else []
+    if side and _TOTAL.fullmatch(side[-1]):
+        raise FileError(f"remove the row of totals, {quote(side[-1])}", body[-1].line)
+    for line, cells in headings:
+        top = cells[labelled - len(body[0].cells) :]
+        if len(top) > 2 and _TOTAL.fullmatch(top[-1]):
+            raise FileError(f"remove the column of totals, {quote(top[-1])}", line)
+        if top != side and sorted(top) == sorted(side):
+            raise FileError(
+                "rows and columns have the same labels in different orders; sort them "
+                "alike",
+                line,
+            )
 
 
 def read_numbers(

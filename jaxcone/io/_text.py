@@ -18,7 +18,7 @@ _Line = tuple[int, str]
 _SKIPPED = re.compile(
     r"\s*+(?:#(?!N/A|[A-Z/0]+[!?])|%|//|```|[-=|:+\s]{3,}+$|[,;\"\s]*+$)"
 )
-_TRAILING_COMMENT = re.compile(r"\s[#%]\s[^\"]*+$")
+_TRAILING_COMMENT = re.compile(r"\s[#%]\s")
 _R_LABEL = re.compile(r"\[,(\d+)\]|\[(\d+),\]")
 _QUOTED_OR_BARE = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 # Such as `A = [`, `np.array([[` or `{{`, but not a label such as `[m]`.
@@ -26,7 +26,7 @@ _OPENING = re.compile(
     r"\s*+(?:[\w.]++\s*+=\s*+)?(?:[\w.]++\(\s*+)?(?=[\[{]\s*+(?:[-+.\d\[{]|nan|inf|\]|$))",
     re.I,
 )
-_CLOSING = re.compile(r"(?:,\s*dtype\s*=\s*[\w.'\"]+\s*)?\)?\s*;?")
+_CLOSING = re.compile(r"(?:,\s*dtype\s*=\s*[\w.'\"]+\s*+)?\)?\s*;?")
 _TOKEN = re.compile(r"[\[\]{};,]|[^\[\]{};,\s]+")
 _EXCEL_SEPARATOR = re.compile(r'"?sep=([^"\w])"?\s*', re.I)
 _SAMPLE_LINES, _SAMPLE_CELLS = 20, 50
@@ -77,9 +77,10 @@ def _refuse_octave(lines: list[str]) -> None:
 
 def _clean(line: str) -> str:
     if "#" in line or "%" in line:
-        line = _TRAILING_COMMENT.sub("", line)
-    if line.lstrip().startswith("["):  # R prints the labels [,1] and [1,].
-        line = _R_LABEL.sub(r"R\1\2", line) if _R_LABEL.match(line.lstrip()) else line
+        comment = _TRAILING_COMMENT.search(line, line.rfind('"') + 1)
+        line = line[: comment.start()] if comment else line
+    if _R_LABEL.match(line.lstrip()):  # R prints the labels [,1] and [1,].
+        line = _R_LABEL.sub(r"R\1\2", line)
     return line
 
 

@@ -1,4 +1,4 @@
-"""Matrix-free linear solves, by Lineax's Krylov methods."""
+"""Matrix-free linear solves: Lineax's GMRES, and truncated conjugate gradients."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 
-from .._arrays import Scalar, Vector, divide, norm
+from .._arrays import Flag, Scalar, Vector, divide, norm
 from .linear import AbstractInverse
 
 LinearMap = Callable[[Vector], Vector]
@@ -29,24 +29,59 @@ def krylov_solve(
     size = norm(rhs)
     unit = divide(rhs, size)
     like = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
-    tags = lx.positive_semidefinite_tag if definite else ()
     precondition = preconditioner or (lambda vector: vector)
     if definite:
-        solver = lx.CG(0, rtol, norm=norm, stabilise_every=None, max_steps=max_products)  # pyright: ignore[reportArgumentType]
-        operator = lx.FunctionLinearOperator(apply, like, tags)
-        options = {
-            "preconditioner": lx.FunctionLinearOperator(precondition, like, tags)
-        }
+        step, _, _ = truncated_cg(apply, unit, rtol, precondition, max_products)
     else:
-        # Preconditioning on the right keeps the true residual as the one minimised.
+        # Lineax also waits for its last update to fall below the tolerance, which costs
+        # a whole cycle. In these large units the residual alone decides.
+        stretch = 2.0 ** (jnp.finfo(rhs.dtype).nmant // 2 + 8)
         cycles = 1 + -(-max_products // restart)
         solver = lx.GMRES(0, rtol, norm=norm, max_steps=cycles, restart=restart)  # pyright: ignore[reportArgumentType]
-        operator = lx.FunctionLinearOperator(lambda u: apply(precondition(u)), like)
-        options = {}
-    # `compute` is called directly: `linear_solve` would bring its derivative rule.
-    step, *_ = solver.compute(solver.init(operator, options), unit, options)  # pyright: ignore[reportArgumentType]
-    step = step if definite else precondition(step)
+        # Preconditioning on the right keeps the true residual as the one minimised.
+        operator = lx.FunctionLinearOperator(
+            lambda u: stretch * apply(precondition(u)), like
+        )
+        # `compute` is called directly: `linear_solve` would bring its derivative rule.
+        step, *_ = solver.compute(solver.init(operator, {}), unit, {})
+        step = stretch * precondition(step)
     return size * step, norm(apply(step) - unit)
+
+
+def truncated_cg(
+    apply: LinearMap,
+    rhs: Vector,
+    rtol: Scalar | float,
+    precondition: LinearMap,
+    max_products: int,
+) -> tuple[Vector, Vector, Scalar]:
+    """Conjugate gradients that stop at curvature that is not positive (Steihaug, 1983).
+
+    Lineax's CG steps through such curvature, and its result is then no direction of
+    descent. Returns the last iterate, the direction of negative curvature or else zero,
+    and the relative residual of the recurrence.
+    """
+    size = norm(rhs)
+
+    def advance(carry: tuple) -> tuple:
+        u, left, direction, last, _, count = carry
+        smoothed = precondition(left)
+        weight = jnp.sum(left * smoothed)
+        direction = smoothed + divide(weight, last) * direction
+        image = apply(direction)
+        curvature = jnp.sum(direction * image)
+        length = jnp.where(curvature > 0, weight / curvature, 0)
+        u, left = u + length * direction, left - length * image
+        return u, left, direction, weight, curvature, count + 1
+
+    def unfinished(carry: tuple) -> Flag:
+        _, left, _, _, curvature, count = carry
+        return (jnp.sum(left**2) > rtol**2) & (curvature > 0) & (count < max_products)
+
+    zero, nought = jnp.zeros_like(rhs), jnp.zeros_like(size)
+    start = zero, divide(rhs, size), zero, nought, nought + 1, jnp.int32(0)
+    u, left, direction, _, curvature, _ = jax.lax.while_loop(unfinished, advance, start)
+    return size * u, jnp.where(curvature < 0, direction, 0), norm(left)
 
 
 class KrylovInverse(AbstractInverse):

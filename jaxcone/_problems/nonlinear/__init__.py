@@ -1,0 +1,4 @@
+"""Programs whose objective and constraints are arbitrary JAX functions."""
+
+from .lagrangian import AugmentedLagrangian as AugmentedLagrangian
+from .problem import NonlinearProgram as NonlinearProgram

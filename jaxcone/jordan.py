@@ -191,14 +191,14 @@ def loewner(
 
 
 def negative_part(cone: AbstractCone, x: _Given) -> _Elements:
-    """`sum_i max(-lambda_i, 0) c_i`, so that `x = cone.project(x) - negative_part(x)`.
+    """`sum_i min(lambda_i, 0) c_i`, so that `x = cone.project(x) + negative_part(x)`.
 
     Example:
         >>> jc.jordan.negative_part(jc.Orthant(2), jnp.array([1.0, -2.0])).tolist()
-        [0.0, 2.0]
+        [0.0, -2.0]
     """
     _algebra(cone)
-    return cone.project(x) - as_real("x", x)
+    return as_real("x", x) - cone.project(x)
 
 
 def absolute(cone: AbstractCone, x: _Given) -> _Elements:
@@ -208,7 +208,7 @@ def absolute(cone: AbstractCone, x: _Given) -> _Elements:
         >>> jc.jordan.absolute(jc.Lorentz(2), jnp.array([0.0, 2.0])).tolist()
         [2.0, 0.0]
     """
-    return as_real("x", x) + 2 * negative_part(cone, x)
+    return as_real("x", x) - 2 * negative_part(cone, x)
 
 
 def sqrt(cone: AbstractCone, x: _Given) -> _Elements:

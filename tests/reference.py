@@ -27,6 +27,8 @@ def project(blocks, x):
         ends = np.cumsum([block.dim for block in blocks])[:-1]
         return np.concatenate(list(map(project, blocks, np.split(x, ends))))
     match blocks:
+        case jc.Product():
+            return project([b for b, n in blocks._stretches() for _ in range(n)], x)
         case jc.Zero():
             return np.zeros_like(x)
         case jc.Free():
@@ -50,10 +52,28 @@ def project(blocks, x):
                 return x
             edge = np.append(np.cos(angle), np.sin(angle) * x[1:] / radius)
             return max(edge @ x, 0) * edge
+        case jc.LinearImage():
+            return project_image(np.asarray(blocks.matrix, float), blocks.cone, x)
         case jc.PSD():
             values, vectors = np.linalg.eigh(smat(x))
             return svec(vectors * np.maximum(values, 0) @ vectors.T)
+    if isinstance(blocks.dual, jc.LinearImage):
+        return project_dual(blocks.dual, x)
     raise TypeError(f"no reference projection for {blocks}")
+
+
+def project_image(matrix, blocks, x):
+    """The projection onto `matrix @ cone`, by ADMM; for well-conditioned matrices."""
+    matrix = matrix / np.linalg.norm(matrix, 2)
+    u = w = np.zeros(matrix.shape[1])
+    inverse = np.linalg.inv(matrix.T @ matrix + 0.1 * np.eye(len(u)))
+    for _ in range(20000):
+        v = inverse @ (matrix.T @ x + 0.1 * (u - w))
+        last, u = u, project(blocks, v + w)
+        w = w + v - u
+        if np.abs([v - u, u - last]).max() <= 1e-14 * np.abs(x).max():
+            break
+    return matrix @ u
 
 
 def project_dual(blocks, x):

@@ -2,6 +2,7 @@
 
 from .base import AbstractCone as AbstractCone
 from .circular import Circular as Circular
+from .image import LinearImage as LinearImage
 from .lorentz import Lorentz as Lorentz
 from .orthant import Orthant as Orthant
 from .product import Product as Product

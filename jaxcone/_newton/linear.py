@@ -5,7 +5,7 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg as jsl
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._arrays import Flag, Scalar, Vector, divide, matmul
@@ -30,16 +30,24 @@ class LU(AbstractInverse):
     """Gaussian elimination with row pivoting. A singular matrix gives inf or NaN."""
 
     factors: Matrix
-    pivots: Int[Array, " rows"]
+    order: Int[Array, " rows"]
 
     def __init__(self, matrix: Matrix):
-        self.factors, self.pivots = jsl.lu_factor(matrix)
+        self.factors, _, self.order = jax.lax.linalg.lu(matrix)
 
     def solve(self, rhs: Vector) -> Vector:
-        return jsl.lu_solve((self.factors, self.pivots), rhs)
+        rhs = rhs.at[self.order].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        rhs = solve_triangular(self.factors, rhs, lower=True, unit_diagonal=True)
+        return solve_triangular(self.factors, rhs)
 
     def solve_transposed(self, rhs: Vector) -> Vector:
-        return jsl.lu_solve((self.factors, self.pivots), rhs, trans=1)
+        rhs = solve_triangular(self.factors, rhs, trans=1)
+        rhs = solve_triangular(
+            self.factors, rhs, trans=1, lower=True, unit_diagonal=True
+        )
+        return jnp.zeros_like(rhs).at[self.order].set(rhs, unique_indices=True)
 
 
 class PseudoInverse(AbstractInverse):
@@ -89,4 +97,4 @@ def damped_least_squares(matrix: Matrix, rhs: Vector, damping: Scalar) -> Vector
     stacked = jnp.concatenate([jnp.column_stack([matrix, rhs]), shift])
     # The last column of R is Q' rhs, so Q is never formed.
     triangle = jnp.linalg.qr(stacked, mode="r")[:columns]
-    return jax.scipy.linalg.solve_triangular(triangle[:, :-1], triangle[:, -1])
+    return solve_triangular(triangle[:, :-1], triangle[:, -1])

@@ -101,3 +101,29 @@ def times(matrix: Linear, x: Vector, *, transposed: bool = False) -> Vector:
         blank = jnp.zeros(matrix.shape[transposed], terms.dtype)
         return blank.at[rows].add(terms, mode="drop")
     return matmul(x, matrix) if transposed else matmul(matrix, x)
+
+
+def largest_entries(
+    matrix: Linear, weights: Vector, *, transposed: bool = False
+) -> Vector:
+    """`max_j abs(matrix[i, j]) weights[j]` for each row i, or for each column.
+
+    An operator shows no entries, so a few products with random signs estimate them.
+    """
+    if isinstance(matrix, lx.AbstractLinearOperator):
+        signs = jax.random.rademacher(
+            jax.random.key(0), (8, weights.size), weights.dtype
+        )
+        probe = jax.vmap(
+            lambda sign: times(matrix, sign * weights, transposed=transposed)
+        )
+        return jnp.sqrt(jnp.mean(probe(signs) ** 2, axis=0))
+    if isinstance(matrix, sparse.BCOO):
+        rows, columns = matrix.indices.T[:: -1 if transposed else 1]
+        terms = jnp.abs(matrix.data) * weights.at[columns].get(
+            mode="fill", fill_value=0
+        )
+        blank = jnp.zeros(matrix.shape[transposed], terms.dtype)
+        return blank.at[rows].max(terms, mode="drop")
+    matrix = matrix.T if transposed else matrix
+    return jnp.max(jnp.abs(matrix) * weights[None, :], axis=1, initial=0)

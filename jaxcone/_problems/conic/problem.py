@@ -8,16 +8,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ..._arrays import Scalar, Vector, as_real, as_vector, divide, largest
+from ..._arrays import Scalar, Vector, as_real, as_vector, stop_gradient
 from ..._cones.base import AbstractCone, as_cone
 from ..._newton.implicit import AbstractEquation
 from ..._newton.solution import Answer, Start
 from ..base import AbstractMethod, AbstractProblem, fit_start
 from ..matrices import Linear, as_linear, cast, dtype_of, shape_of, times
+from .conditions import Products, optimality_error
+from .derivative import equation_at
+from .units import Units
 
 
 class ConicProgram(AbstractProblem):
-    """Minimise `x'Px / 2 + q'x + offset` subject to `s = b - A x` in the cone."""
+    """Minimise `x'Px / 2 + q'x + offset` subject to `s = b - A x` in the cone K.
+
+    The multiplier y lies in K*, with `P x + q + A'y = 0` and `<s, y> = 0`.
+
+    Args:
+        q: The linear cost, of length n.
+        A: The constraint matrix, `cone.dim` by n: dense, SciPy sparse, BCOO, a Lineax
+            operator or a linear function.
+        b: The right-hand side. On `Orthant` rows, `inf` switches a row off.
+        cone: The cone K.
+        P: A positive semidefinite matrix of order n in any of the forms of A, or None
+            for a linear objective. Only its symmetric part counts.
+        offset: A constant in the objective.
+        maximize: Maximise instead. P must then be negative semidefinite, and y is the
+            multiplier for the negated objective.
+
+    Example:
+        >>> A, b = jnp.eye(2), jnp.array([1.0, jnp.inf])  # x <= b
+        >>> problem = jc.ConicProgram(-3 * jnp.ones(2), A, b, jc.Orthant(2), jnp.eye(2))
+        >>> jc.solve(problem).x.round(6).tolist()
+        [1.0, 3.0]
+    """
 
     q: Vector
     A: Linear
@@ -26,6 +50,7 @@ class ConicProgram(AbstractProblem):
     P: Linear | None
     offset: Scalar
     maximize: bool = eqx.field(static=True)
+    _known_units: Units | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -68,6 +93,7 @@ class ConicProgram(AbstractProblem):
         self.A = cast(matrices["A"], dtype)
         self.P = None if P is None else cast(matrices["P"], dtype)
         self.maximize = bool(maximize)
+        self._known_units = None
 
     @property
     def _sign(self) -> int:
@@ -87,43 +113,35 @@ class ConicProgram(AbstractProblem):
 
     def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
         dtype = self.q.dtype
-        return self, fit_start(start, self.q.size, self.b.size, dtype), dtype
+        prepared = eqx.tree_at(
+            lambda problem: problem._known_units,
+            self,
+            self._units,
+            is_leaf=lambda node: node is None,
+        )
+        return prepared, fit_start(start, self.q.size, self.b.size, dtype), dtype
+
+    @property
+    def _units(self) -> Units:
+        if self._known_units is not None:
+            return self._known_units
+        data = self.P, self._sign * self.q, self.A, self.b, self.cone
+        return Units(*stop_gradient(data))
 
     def _residual(self, answer: Answer) -> Scalar:
-        x, y, s = answer.x, answer.y, answer.s
-        Ax, Px, Ay = (
-            times(self.A, x),
-            self._times_P(x),
-            times(self.A, y, transposed=True),
+        units = self._units
+        point = units.scale(answer.x, answer.y, answer.s)
+        _, y, s = point
+        products = Products(
+            Px=self._sign * self._times_P(answer.x) / units.gradient,
+            Ax=times(self.A, answer.x) / units.slack,
+            Ay=times(self.A, answer.y, transposed=True) / units.gradient,
         )
-
-        def relative(*terms: Vector) -> Scalar:
-            return divide(largest(sum(terms)), largest(jnp.concatenate(terms)))  # pyright: ignore[reportArgumentType]
-
-        errors = [
-            relative(Ax, s, -self.b),
-            relative(Px, self.q, self._sign * Ay),
-            divide(largest(y - self.cone.dual._project(y - s)), largest(y - s)),
-        ]
-        return jnp.max(jnp.stack(errors))
+        # y is in the dual cone exactly if -y projects to 0.
+        inside, polar = jax.vmap(self.cone._project)(jnp.stack([s, -y]))
+        return optimality_error(units, point, products, (s - inside, polar))
 
     def _equation(
         self, answer: Answer, method: AbstractMethod
     ) -> tuple[AbstractEquation, Vector]:
-        return _ProjectionEquations(self), jnp.concatenate(
-            [answer.x, answer.y - answer.s]
-        )
-
-
-class _ProjectionEquations(AbstractEquation):
-    problem: ConicProgram
-
-    def residual(self, root: Vector) -> Vector:
-        p, a = self.problem, self.answer(root)
-        gradient = p._sign * (p._times_P(a.x) + p.q) + times(p.A, a.y, transposed=True)
-        return jnp.concatenate([gradient, times(p.A, a.x) + a.s - p.b])
-
-    def answer(self, root: Vector) -> Answer:
-        x, z = jnp.split(root, [self.problem.q.size])
-        y = self.problem.cone.dual._project(z)
-        return self.problem._answer(x, y, y - z)
+        return equation_at(self, answer, getattr(method, "smoothing", None))

@@ -1,0 +1,120 @@
+"""The tests for optimality, infeasibility and unboundedness, in a program's `Units`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ..._arrays import Flag, Scalar, Vector, divide
+from .units import Triple, Units
+
+
+class Products(NamedTuple):
+    """P x, A x and A'y."""
+
+    Px: Vector
+    Ax: Vector
+    Ay: Vector
+
+
+def optimality_error(
+    units: Units,
+    point: Triple,
+    products: Products,
+    outside: tuple[Vector, Vector] | None = None,
+) -> Scalar:
+    """The largest relative error in feasibility, stationarity and the value.
+
+    Each equation must hold both in the caller's norm and in the equilibrated one, where
+    a huge bound or a row in large units cannot hide the others. The value is in error by
+    `s'y + x'(P x + q + A'y) - y'(A x + s - b)`; the terms count separately, so that a
+    large x or y cannot pass by cancellation. `outside` is how far s and y lie from
+    their cones, unless that is zero by construction.
+    """
+    x, y, s = point
+    Px, Ax, Ay = products
+    q, b, far = units.q, units.b, units.far
+    primal = jnp.where(far, jnp.maximum(Ax - b, 0), Ax + s - b)
+    dual = Px + q + Ay
+    row_norm, column_norm = _relative(1 / units.rows), _relative(1 / units.columns)
+
+    x_size, gradient_size, raw_gradient = _sizes(
+        x, _larger(Px, q), column_norm * _larger(Px, q, Ay)
+    )
+    y_size, raw_slack = _sizes(y, row_norm * _larger(Ax, jnp.where(far, 0, b)))
+    x_size = jnp.maximum(x_size, units.primal_floor)
+    # Where terms cancel, rounding errors in their parts remain. This allows for them.
+    rounding = float(jnp.finfo(x.dtype).eps) ** (1 / 3)
+    gradient_floor = units.dual_floor + rounding * (y_size + units.weight * x_size)
+    y_size = _larger(y_size, gradient_size, gradient_floor)
+    raw_slack = _larger(raw_slack, units.primal_floor, rounding * x_size)
+    raw_gradient = jnp.maximum(raw_gradient, gradient_floor)
+
+    row_errors = jnp.abs(primal) * jnp.maximum(
+        1 / (x_size + units.bounds), row_norm / raw_slack
+    )
+    if outside is not None:
+        row_errors = _larger(
+            row_errors, outside[0] / (x_size + units.bounds), outside[1] / y_size
+        )
+    column_errors = dual * jnp.maximum(1 / y_size, column_norm / raw_gradient)
+
+    stationarity, cost = _sums(x * dual, jnp.abs(q * x) + x * Px)
+    slackness, feasibility, price = _sums(
+        jnp.where(far, b, s) * y, y * primal, jnp.abs(b * y)
+    )
+    floor = units.primal_floor * units.dual_floor + rounding * x_size * y_size
+    value_error = _larger(slackness, stationarity, feasibility) / _larger(
+        cost, price, floor
+    )
+    errors = jnp.concatenate([row_errors, column_errors, value_error[None]])
+    # On some back ends a reduction by `max` may drop a NaN.
+    return jnp.where(jnp.isnan(jnp.sum(errors)), jnp.nan, jnp.max(jnp.abs(errors)))
+
+
+def certifies(
+    units: Units, point: Triple, products: Products, tol: float
+) -> tuple[Flag, Flag]:
+    """Whether y proves infeasibility, and whether x is a ray; s and y are in their cones.
+
+    y needs `A'y = 0` and `b'y < 0`. x needs `P x = 0`, `A x + s = 0` and `q'x < 0`. Each
+    zero must hold to `tol`, both beside the vector's size and beside the margin, which
+    puts any solution beyond 1 / tol times the scale of the data.
+    """
+    x, y, s = point
+    Px, Ax, Ay = products
+    rounding = 16 * float(jnp.finfo(x.dtype).eps)
+
+    def proves(error: Scalar, size: Scalar, margin: Scalar, terms: Scalar) -> Flag:
+        allowed = jnp.maximum(tol * jnp.minimum(size, margin), rounding * size)
+        return (error <= allowed) & (margin > tol * terms) & (margin * tol**0.5 > error)
+
+    x_size, Ay_size, Px_size = _sizes(x, Ay, divide(Px, units.weight))
+    y_size, ray_error = _sizes(y, jnp.where(units.far, jnp.maximum(Ax, 0), Ax + s))
+    price, prices = _sums(units.b * y, jnp.abs(units.b * y))
+    cost, costs = _sums(units.q * x, jnp.abs(units.q * x))
+    return (
+        proves(Ay_size, y_size, -price, prices),
+        proves(jnp.maximum(ray_error, Px_size), x_size, -cost, costs),
+    )
+
+
+def _larger(*arrays: Vector) -> Vector:
+    result = jnp.abs(arrays[0])
+    for array in arrays[1:]:
+        result = jnp.maximum(result, jnp.abs(array))
+    return result
+
+
+def _relative(weights: Vector) -> Vector:
+    return weights / jnp.max(weights, initial=0)
+
+
+# One reduction of a stack compiles to one kernel, where several would take one each.
+
+
+def _sizes(*vectors: Vector) -> tuple[Scalar, ...]:
+    return tuple(jnp.max(jnp.abs(jnp.stack(vectors)), axis=1, initial=0))
+
+
+def _sums(*vectors: Vector) -> tuple[Scalar, ...]:
+    return tuple(jnp.sum(jnp.stack(vectors), axis=1))

@@ -1,0 +1,56 @@
+"""Whether a quadratic objective is convex, and a cheap guess where it is strictly so."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve
+
+from ..._arrays import Flag, Vector, divide
+from ..._cones.rows import Rows
+from .scaled import Scaled
+
+_SWEEPS = 40
+_RHO = 1.0
+_RELAXATION = 1.6
+_EQUALITY_WEIGHT = 100.0
+
+
+def convexity(data: Scaled) -> tuple[Flag, Flag]:
+    """Whether P is positive semidefinite, and whether it is safely definite.
+
+    Both allow for 1e-4 of the diagonal: matrices stored to a few digits are indefinite by
+    about that much.
+    """
+    assert data.P is not None
+    n, eps = len(data.P), float(jnp.finfo(data.P.dtype).eps)
+    margin = jnp.diag(1e-4 * jnp.abs(jnp.diagonal(data.P)) + 8 * n * eps)
+    factors = jnp.linalg.cholesky(jnp.stack([data.P + margin, data.P - margin]))
+    convex, strictly = jnp.isfinite(factors[:, -1, -1])
+    return convex, strictly
+
+
+def splitting_guess(data: Scaled, z: Vector) -> tuple[Vector, Vector]:
+    """x and y after a few Douglas-Rachford sweeps from z.
+
+    A sweep costs one projection and one product with a matrix that depends on P and A
+    alone, so a batch shares it. The guess need only mark the active constraints.
+    """
+    assert data.P is not None
+    rows, units, A = Rows(data.cone), data.units, data.A
+    weights = np.where(rows.mask(rows.equal), _EQUALITY_WEIGHT, 1.0).astype(z.dtype)
+    penalty = _RHO * divide(jnp.trace(data.P), jnp.sum(A * A)) * weights
+    factor = jnp.linalg.cholesky(data.P + A.T @ (penalty[:, None] * A))
+    inverse = cho_solve((factor, True), jnp.eye(len(factor), dtype=z.dtype))
+    # Far bounds would drown the others in rounding errors.
+    b = penalty * jnp.minimum(units.b, float(jnp.finfo(z.dtype).eps) ** -0.4)
+    q = units.q / units.weight
+
+    def sweep(_: int, carry: tuple) -> tuple:
+        *_, z = carry
+        y, s = data.split(z)
+        x = inverse @ ((b - s - y) @ A - q)
+        return x, y, z + _RELAXATION * (penalty * (A @ x) + s - b)
+
+    start = jnp.zeros_like(q), jnp.zeros_like(z), z / units.weight
+    x, y, _ = jax.lax.fori_loop(0, _SWEEPS, sweep, start)
+    return x, units.weight * y

@@ -1,0 +1,125 @@
+"""The equation that gives a conic program's derivatives, exact or smoothed."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+
+from ..._arrays import Scalar, Vector, norm, stop_gradient
+from ..._newton.control import backtrack
+from ..._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
+from ..._newton.implicit import AbstractEquation
+from ..._newton.linear import AbstractInverse
+from ..._newton.solution import Answer
+from ..._newton.status import Status
+from ..matrices import times
+from .newton import newton_target
+from .scaled import Scaled
+from .systems import NewtonSystem
+
+if TYPE_CHECKING:
+    from .problem import ConicProgram
+
+_WHOLE_UP_TO = 3000
+"""A derivative takes one factorisation, so it keeps the accurate one for longer."""
+_PASSES = 16
+
+
+class ProjectionEquation(AbstractEquation):
+    """`P x + q + A'y = 0` and `A x + s = b` in (x, z), with y = project(z), s = y - z.
+
+    The root is in the program's own units, which are held fixed.
+    """
+
+    problem: "ConicProgram"
+    smoothing: Scalar | None
+
+    def residual(self, root: Vector) -> Vector:
+        problem, units, point = self.problem, self.problem._units, self.answer(root)
+        gradient = problem._sign * (problem._times_P(point.x) + problem.q)
+        gradient += times(problem.A, point.y, transposed=True)
+        b = jnp.where(units.far, units.b * units.slack, problem.b)
+        slack = times(problem.A, point.x) + point.s - b
+        return jnp.concatenate([gradient / units.gradient, slack / units.slack])
+
+    def answer(self, root: Vector) -> Answer:
+        x, z = jnp.split(root, [self.problem.q.size])
+        y = self.problem.cone.dual._project(z, self.smoothing)
+        return self.problem._answer(*self.problem._units.unscale(x, y, y - z))
+
+    def inverse(self, root: Vector) -> AbstractInverse:
+        z = root[self.problem.q.size :]
+        return _Inverse(
+            NewtonSystem(Scaled(self.problem), z, _WHOLE_UP_TO, self.smoothing)
+        )
+
+
+def equation_at(
+    problem: "ConicProgram", answer: Answer, smoothing: Scalar | None
+) -> tuple[ProjectionEquation, Vector]:
+    """The equation and its root: the answer itself, or the smoothed point beside it."""
+    units = problem._units
+    x, y, s = units.scale(answer.x, answer.y, answer.s)
+    root = jnp.concatenate([x, y - s])
+    if smoothing is not None:
+        smoothing = jax.lax.stop_gradient(smoothing.astype(x.dtype))
+        smoothing = smoothing / units.primal / units.dual
+        limits = Limits(tol=float(jnp.finfo(x.dtype).eps) ** 0.75, max_steps=50)
+        root = iterate(
+            _Centring(Scaled(stop_gradient(problem)), smoothing), root, limits
+        ).point
+    return ProjectionEquation(problem, smoothing), root
+
+
+class _Inverse(AbstractInverse):
+    """The Jacobian in (dx, dz), through the symmetric system in (dx, dy).
+
+    Its second row is `A dx + dy - dz = r2`, which gives dz.
+    """
+
+    system: NewtonSystem
+
+    def solve(self, rhs: Vector) -> Vector:
+        A = self.system.data.A
+        r1, r2 = jnp.split(rhs, [A.shape[1]])
+        dx, dy = self.system.solve(r1, r2, _PASSES)
+        return jnp.concatenate([dx, A @ dx + dy - r2])
+
+    def solve_transposed(self, rhs: Vector) -> Vector:
+        A = self.system.data.A
+        c1, c2 = jnp.split(rhs, [A.shape[1]])
+        u, w = self.system.solve(c1 + c2 @ A, c2, _PASSES)
+        return jnp.concatenate([u, w - c2])
+
+
+class _Centring(AbstractStrategy):
+    """Damped Newton steps to the root of the smoothed equations."""
+
+    data: Scaled
+    smoothing: Scalar
+
+    def _error(self, root: Vector) -> Scalar:
+        units = self.data.units
+        x, z = jnp.split(root, [units.q.size])
+        y = self.data.cone.dual._linearise(z, self.smoothing)[0]
+        Px, Ax, Ay = self.data.products(x, y)
+        primal = (Ax + y - z - units.b) / (1 + units.bounds)
+        return norm(jnp.concatenate([Px + units.q + Ay, primal]))
+
+    def init(self, start: Vector) -> State:
+        return State(start, self._error(start))
+
+    def step(self, state: State) -> State:
+        x, z = jnp.split(state.point, [self.data.units.q.size])
+        step = (
+            jnp.concatenate(newton_target(self.data, x, z, self.smoothing))
+            - state.point
+        )
+
+        def evaluate(length: Scalar) -> tuple[Scalar, Vector]:
+            root = state.point + length * step
+            return self._error(root), root
+
+        trial = backtrack(evaluate, state.residual, -state.residual, tries=20)
+        status = jnp.where(trial.accepted, RUNNING, code(Status.stalled))
+        return State(trial.result, trial.merit, status=status)

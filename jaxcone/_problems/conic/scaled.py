@@ -1,0 +1,76 @@
+"""A conic program in its own units, as dense matrices: what the steps work on."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..._arrays import Scalar, Vector, divide
+from ..._cones.base import AbstractCone
+from ..._newton.linear import Matrix
+from ..matrices import to_dense
+from .conditions import Products
+from .units import Triple, Units
+
+if TYPE_CHECKING:
+    from .problem import ConicProgram
+
+
+class Point(NamedTuple):
+    """A point of the homogeneous embedding, which stands for `(x, y, s) / tau`."""
+
+    x: Vector
+    y: Vector
+    s: Vector
+    tau: Scalar
+    kappa: Scalar
+
+    @classmethod
+    def of(cls, x: Vector, y: Vector, s: Vector) -> "Point":
+        return cls(x, y, s, jnp.ones((), x.dtype), jnp.ones((), x.dtype))
+
+    def normalised(self) -> Triple:
+        return self.x / self.tau, self.y / self.tau, self.s / self.tau
+
+
+class Scaled(eqx.Module):
+    """Minimise `units.weight x'Px / 2 + units.q'x` with `units.b - A x` in the cone."""
+
+    P: Matrix | None
+    A: Matrix
+    cone: AbstractCone
+    units: Units
+
+    def __init__(self, problem: "ConicProgram"):
+        self.cone, self.units = problem.cone, problem._units
+        columns, rows = self.units.columns, self.units.rows
+        self.A = (
+            rows[:, None] * to_dense(problem.A).astype(rows.dtype) * columns[None, :]
+        )
+        self.P = None
+        if problem.P is not None:
+            P = (
+                columns[:, None]
+                * to_dense(problem.P).astype(rows.dtype)
+                * columns[None, :]
+            )
+            self.P = divide(problem._sign * (P + P.T) / 2, self.units.curvature)
+
+    def times_P(self, x: Vector) -> Vector:
+        return jnp.zeros_like(x) if self.P is None else self.units.weight * (self.P @ x)
+
+    def hessian(self) -> Matrix:
+        n = self.A.shape[1]
+        return (
+            jnp.zeros((n, n), self.A.dtype)
+            if self.P is None
+            else self.units.weight * self.P
+        )
+
+    def products(self, x: Vector, y: Vector) -> Products:
+        return Products(self.times_P(x), self.A @ x, y @ self.A)
+
+    def split(self, z: Vector) -> tuple[Vector, Vector]:
+        """The complementary y and s with `y - s = z`."""
+        y = self.cone.dual._linearise(z)[0]
+        return y, y - z

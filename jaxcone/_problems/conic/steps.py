@@ -1,0 +1,146 @@
+"""The default strategy: when to take path steps, when Newton steps, and when to stop."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ..._arrays import Flag, Scalar, Vector, largest, select
+from ..._newton.driver import RUNNING, AbstractStrategy, State, code
+from ..._newton.lanes import when_lane
+from ..._newton.status import Status, StepKind
+from .conditions import certifies, optimality_error
+from .convexity import convexity, splitting_guess
+from .newton import newton_start, newton_step
+from .path import centre, path_step
+from .scaled import Point, Scaled
+
+_GUESS, _PATH, _FINISH, _DONE = range(4)
+"""The phases, in order: Newton from a guess, the path, Newton from the path's end."""
+
+_NEWTON_PATIENCE = 3
+_PATH_PATIENCE = 5
+_WIDTH = 32
+
+
+class _Memory(NamedTuple):
+    point: Point
+    phase: Int[Array, ""]
+    best: Point
+    """The best point of this phase, and its residual."""
+    least: Scalar
+    distance: Scalar
+    """The least distance from a solution of the embedding, which also has rays."""
+    idle: Int[Array, ""]
+    """The number of steps in this phase that brought no progress."""
+    met: Flag
+    """Whether any point has met the tolerance."""
+
+
+class PathThenNewton(AbstractStrategy):
+    """Newton steps from a guess; failing that, the central path and Newton steps again."""
+
+    data: Scaled
+    tol: float = eqx.field(static=True)
+
+    def init(self, start: tuple[Vector, Vector] | None) -> State:
+        data, units = self.data, self.data.units
+        convex, hopeful = jnp.array(True), jnp.array(start is not None)
+        if data.P is not None:
+            convex, strictly = convexity(data)
+            if start is None:
+                start, hopeful = (
+                    splitting_guess(data, jnp.zeros_like(units.b)),
+                    strictly,
+                )
+        point = centre(data)
+        products = data.products(point.x, point.y)
+        finite = jnp.isfinite(sum(map(jnp.sum, (*products, units.q, units.b))))
+        if start is not None:
+            guess = newton_start(data, *start)
+            hopeful &= jnp.isfinite(jnp.sum(guess.x) + jnp.sum(guess.y))
+            point = select(hopeful, guess, point)
+            products = data.products(point.x, point.y)
+        residual = optimality_error(units, point[:3], products)
+
+        status = jnp.where(residual <= self._target, code(Status.solved), RUNNING)
+        status = jnp.where(convex, status, code(Status.nonconvex))
+        status = jnp.where(finite, status, code(Status.nonfinite))
+        phase = jnp.where(hopeful, code(_GUESS), code(_PATH))
+        unknown = jnp.full_like(residual, jnp.inf)
+        memory = _Memory(
+            point=point,
+            phase=jnp.where(status == RUNNING, phase, _DONE),
+            best=point,
+            least=unknown,
+            distance=unknown,
+            idle=code(0),
+            met=residual <= self.tol,
+        )
+        return State(point[:3], residual, memory, status=status, provisional=True)
+
+    @property
+    def _target(self) -> float:
+        """Newton steps go on past the tolerance, as one more doubles the digits."""
+        return max(
+            1e-4 * self.tol, min(self.tol, 8 * float(jnp.finfo(self.data.A.dtype).eps))
+        )
+
+    def step(self, state: State) -> State:
+        data, units, tol = self.data, self.data.units, self.tol
+        old: _Memory = state.memory
+        on_path = old.phase == _PATH
+        by_newton = (old.phase == _GUESS) | (old.phase == _FINISH)
+        width = _WIDTH
+        point = when_lane(on_path, path_step, data, old.point, width)
+        point = when_lane(by_newton, newton_step, data, point, width)
+
+        x, y, s = triple = point.normalised()
+        products = data.products(x, y)
+        residual = optimality_error(units, triple, products)
+        infeasible, unbounded = certifies(units, triple, products, tol)
+        primal = (products.Ax + s - units.b) / (1 + units.bounds)
+        errors = jnp.concatenate([products.Px + products.Ay + units.q, primal])
+        distance = point.tau * jnp.maximum(largest(errors), point.kappa)
+
+        broken = ~jnp.isfinite(residual)
+        closer = on_path & (distance < 0.9 * old.distance)
+        progress = closer | (residual < jnp.where(on_path, 0.9, 0.5) * old.least)
+        idle = jnp.where(progress, jnp.where(on_path, 0, old.idle), old.idle + 1)
+        best, least = select(
+            residual < old.least, (point, residual), (old.best, old.least)
+        )
+        met = old.met | (residual <= tol)
+
+        # A Newton phase is complete once a step cannot add to the accuracy.
+        exact = (residual <= self._target) | ((residual <= tol) & (old.least <= tol))
+        patience = jnp.where(
+            on_path, _PATH_PATIENCE, jnp.where(met, 1, _NEWTON_PATIENCE)
+        )
+        over = broken | (idle >= patience) | jnp.where(on_path, residual <= tol, exact)
+        last = over & by_newton & (met | (old.phase == _FINISH))
+        status = jnp.where(met, code(Status.solved), code(Status.stalled))
+        status = jnp.where(last, status, RUNNING)
+        status = jnp.where(~met & unbounded, code(Status.unbounded), status)
+        status = jnp.where(~met & infeasible, code(Status.infeasible), status)
+
+        phase = old.phase + over
+        unknown = jnp.full_like(residual, jnp.inf)
+        memory = _Memory(
+            point=select(over, select(on_path, best, centre(data)), point),
+            phase=jnp.where(status == RUNNING, phase, _DONE),
+            best=best,
+            least=jnp.where(over, unknown, least),
+            distance=jnp.where(on_path, jnp.minimum(distance, old.distance), unknown),
+            idle=jnp.where(over, 0, idle),
+            met=met,
+        )
+        # A step that broke down is not taken.
+        triple, residual = select(
+            broken, (state.point, state.residual), (triple, residual)
+        )
+        kind = jnp.where(on_path, code(StepKind.path), code(StepKind.newton))
+        return State(
+            triple, residual, memory, kind=kind, status=status, provisional=True
+        )

@@ -40,9 +40,16 @@ def iterate_many(
         start = jax.tree.map(lambda queue: queue.at[ticket].get(mode="clip"), starts)
         return begin(strategy, start, limits)
 
+    def has_ended(run: Run) -> Array:
+        return run.status(limits) != RUNNING
+
+    def step(run: Run) -> Run:
+        # A run may end where it starts.
+        return select(has_ended(run), run, advance(strategy, run))
+
     def turn(carry: tuple) -> tuple:
         runs, tickets, issued, results = carry
-        ended = jax.vmap(lambda run: run.status(limits) != RUNNING)(runs)
+        ended = jax.vmap(has_ended)(runs)
         rows = jnp.where(ended & (tickets < count), tickets, size)
         results = jax.tree.map(
             lambda table, row: table.at[rows].set(row, mode="drop"),
@@ -51,8 +58,7 @@ def iterate_many(
         )
         queued = jnp.cumsum(ended, dtype=jnp.int32)
         tickets = jnp.where(ended, issued + queued - 1, tickets)
-        stepped = jax.vmap(lambda run: advance(strategy, run))(runs)
-        runs = jax.vmap(select)(ended, jax.vmap(fresh)(tickets), stepped)
+        runs = jax.vmap(step)(jax.vmap(select)(ended, jax.vmap(fresh)(tickets), runs))
         return runs, tickets, issued + queued[-1], results
 
     tickets = jnp.arange(width, dtype=jnp.int32)

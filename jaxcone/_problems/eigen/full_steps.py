@@ -6,7 +6,7 @@ from typing import Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._arrays import Scalar, Vector, divide
 from ..._cones.base import AbstractCone
@@ -18,7 +18,7 @@ from ..._newton.steps import FullSteps
 from ..base import Outcome
 from ..matrices import dtype_of, times
 from .merge import Pairs
-from .method import AbstractEigenMethod
+from .method import AbstractEigenMethod, AbstractSampler, pool_width
 from .problem import Eigenproblem
 from .pseudo_transient import polish
 
@@ -62,30 +62,32 @@ class _AbstractFullSteps(AbstractEigenMethod):
         answer = problem._answer(self._vector(problem, run.point), run.point[-1])
         return Outcome(answer, run.status(limits), run.steps, run.history)
 
-    def _sample(
-        self,
-        problem: Eigenproblem,
-        key: PRNGKeyArray,
-        indices: Int[Array, " rows"],
-        count: ArrayLike,
-        limits: Limits,
-    ) -> Pairs:
-        def draw(index: Array) -> Vector:
-            start = self._draw(problem, jax.random.fold_in(key, index))
-            return self._root(problem, start)
+    def _sampler(self, problem: Eigenproblem, limits: Limits) -> AbstractSampler:
+        return _Sampler(self, problem, limits)
 
+
+class _Sampler(AbstractSampler):
+    method: _AbstractFullSteps
+    problem: Eigenproblem
+    limits: Limits
+
+    def __call__(self, keys: PRNGKeyArray, count: Int[Array, ""]) -> Pairs:
+        method, problem, tol = self.method, self.problem, self.limits.tol
+        roots = jax.vmap(lambda key: method._root(problem, method._draw(problem, key)))(
+            keys
+        )
         roots, solved = iterate_many(
-            self._steps(problem),
-            jax.vmap(draw)(indices),
-            limits,
-            lambda run: (run.point, run.residual <= limits.tol),
-            width=4 if problem.cone.dim < 30 else 1,
+            method._steps(problem),
+            roots,
+            self.limits,
+            lambda run: (run.point, run.residual <= tol),
+            width=pool_width(roots.shape[1] ** 3, len(roots)),
             count=count,
         )
-        vectors = jax.vmap(lambda root: self._vector(problem, root))(roots)
+        vectors = jax.vmap(lambda root: method._vector(problem, root))(roots)
         # Polishing bounds the error of each value, which merging needs.
         values = jnp.where(solved, roots[:, -1], jnp.nan)
-        return polish(problem, vectors, values, Limits(limits.tol, 50))
+        return polish(problem, vectors, values, Limits(tol, 100))
 
 
 class NaturalEquation(_AbstractFullSteps):

@@ -11,6 +11,7 @@ from ..._arrays import Flag, Vector, norm
 from ..._cones.base import AbstractCone
 from .problem import Eigenproblem
 from .result import Spectrum
+from .starts import central_point, noise
 
 
 class Pairs(eqx.Module):
@@ -99,12 +100,11 @@ def as_spectrum(
 
 
 def is_interior(cone: AbstractCone, x: Vector, tol: float) -> Flag:
-    """Whether a unit vector of the cone stays inside after a step of 10 tol outwards."""
-    ramp = jnp.linspace(1, 2, x.size, dtype=x.dtype)
+    """Whether a unit vector lies inside the cone, more than about 10 tol deep."""
     if (algebra := cone._algebra) is not None:
         return jnp.min(algebra._decompose(x)[0]) > 10 * tol
-    # Every normal at x has a positive product with a point inside. The projections of
-    # x - e and x + e cover the blocks that have no interior, too.
-    inside = cone._project(ramp) + cone._project(-ramp) + x
-    moved = x - 10 * tol * (inside + ramp)
-    return norm(cone._project(moved) - moved) <= tol / 10
+    # A step against a central point leaves the cone from anywhere on its boundary. The
+    # noise makes it leave a cone that has no interior, too.
+    outwards = noise(jnp.uint32(0), x.size, x.dtype) / 64 - central_point(cone, x.dtype)
+    moved = x + 100 * tol * outwards / norm(outwards)
+    return norm(cone._project(moved) - moved) <= 4 * jnp.finfo(x.dtype).eps

@@ -1,9 +1,11 @@
-"""What `solve` and `search` ask of a method for eigenproblems."""
+"""What `search` asks of a method for eigenproblems."""
 
 import abc
 from typing import ClassVar
 
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+import equinox as eqx
+import jax
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._newton.driver import Limits
 from ..base import AbstractMethod
@@ -11,21 +13,31 @@ from .merge import Pairs
 from .problem import Eigenproblem
 
 
+class AbstractSampler(eqx.Module):
+    """A method prepared for one problem, ready to run from random starts."""
+
+    @abc.abstractmethod
+    def __call__(self, keys: PRNGKeyArray, count: Int[Array, ""]) -> Pairs:
+        """One row per key, with a hit if it converged. Only the first `count` are run."""
+
+
 class AbstractEigenMethod(AbstractMethod):
     """A method that can also run from random starts."""
 
     _solves: ClassVar = (Eigenproblem,)
+    _max_steps_in_search: ClassVar[int] = 100
 
     @abc.abstractmethod
-    def _sample(
-        self,
-        problem: Eigenproblem,
-        key: PRNGKeyArray,
-        indices: Int[Array, " rows"],
-        count: ArrayLike,
-        limits: Limits,
-    ) -> Pairs:
-        """One row per start: a hit if it converged. Only the first `count` are run.
+    def _sampler(self, problem: Eigenproblem, limits: Limits) -> AbstractSampler:
+        """Whatever all starts share."""
 
-        A start depends on the key and its index alone.
-        """
+
+def pool_width(work: float, starts: int) -> int:
+    """The number of lanes, given the floating-point operations in one step of one.
+
+    A CPU needs just enough to hide the cost of calling kernels; an accelerator needs
+    thousands. Lanes idle once the queue is empty, so each should get several starts.
+    """
+    if jax.default_backend() == "cpu":
+        return max(1, min(int(1e5 / work), 64, starts // 8))
+    return max(1, min(int(1e10 / work), 16384, starts // 2))

@@ -2,23 +2,33 @@
 
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._arrays import Scalar, Vector, common_dtype, divide, norm
+from ..._arrays import Scalar, Vector, common_dtype, divide, norm, stop_gradient
 from ..._cones.base import AbstractCone, as_cone
 from ..._newton.implicit import AbstractEquation
+from ..._newton.krylov import KrylovInverse
+from ..._newton.linear import AbstractInverse
 from ..._newton.solution import Answer, Start
 from ..base import AbstractMethod, AbstractProblem, fit_start
-from ..matrices import Linear, as_linear, cast, dtype_of, shape_of, times, to_dense
+from ..matrices import Linear, as_linear, cast, dtype_of, is_dense, shape_of, times
+from .sizes import measure
+
+_DENSE_LIMIT = 1000
 
 
 class Eigenproblem(AbstractProblem):
     """Find lambda and x != 0 with x in K, `y = A x - lambda B x` in K* and `<x, y> = 0`.
 
+    `solve` finds one eigenpair, `search` many, and `spectrum` all. An eigenvector has
+    norm 1, and both it and its eigenvalue are differentiable in A and B.
+
     Args:
-        A: A real square matrix of order `cone.dim`.
+        A: A real square matrix of order `cone.dim`: an array, a SciPy or JAX sparse
+            matrix, a Lineax operator, or a linear function of a vector.
         cone: The cone K.
         B: A matrix like A, or None for the identity.
 
@@ -59,14 +69,13 @@ class Eigenproblem(AbstractProblem):
 
     def _sizes(self) -> tuple[Scalar, Scalar]:
         """The scales of A and of B, never zero."""
+        return measure(self.A, self.B)[:2]
 
-        def size(matrix: Linear) -> Scalar:
-            dense = to_dense(matrix)
-            scale = norm(dense) / self.cone.dim**0.5
-            return jax.lax.stop_gradient(jnp.where(scale == 0, 1, scale))
-
-        a = size(self.A)
-        return a, jnp.ones_like(a) if self.B is None else size(self.B)
+    def _scale(self, answer: Answer) -> Scalar:
+        """The size of the terms in `A x - lambda B x`, which errors are relative to."""
+        sizes = measure(self.A, self.B)
+        shifted = norm(answer.value * self._times_B(answer.x)) / sizes.a
+        return sizes.a * jnp.maximum(sizes.terms(answer.x, shifted), sizes.floor)
 
     def _answer(self, x: Vector, value: Scalar) -> Answer:
         x = divide(x, norm(x))
@@ -77,15 +86,24 @@ class Eigenproblem(AbstractProblem):
         return self, fit_start(start, n, n, dtype), dtype
 
     def _residual(self, answer: Answer) -> Scalar:
-        x, y = answer.x, answer.y / self._sizes()[0]
+        x, y = answer.x, answer.y / self._scale(answer)
         return jnp.maximum(norm(x - self.cone._project(x - y)), jnp.abs(norm(x) - 1))
 
     def _equation(
         self, answer: Answer, method: AbstractMethod
     ) -> tuple[AbstractEquation, Vector]:
-        a, b = self._sizes()
+        frozen = stop_gradient(self)
+        a, b = frozen._scale(answer), norm(frozen._times_B(answer.x))
+        b = jnp.where(b > 0, b, 1)
         root = jnp.append(answer.x - answer.y / a, answer.value * b / a)
-        return NormalMap(self, a, b), root
+        matrix_free = self._is_matrix_free(getattr(method, "matrix_free", None))
+        return NormalMap(self, a, b, matrix_free), root
+
+    def _is_matrix_free(self, choice: bool | None) -> bool:
+        """The caller's choice, or else whether the data are large and not dense."""
+        if choice is not None:
+            return choice
+        return self.cone.dim > _DENSE_LIMIT and not is_dense(self.A)
 
 
 class NormalMap(AbstractEquation):
@@ -97,6 +115,7 @@ class NormalMap(AbstractEquation):
     problem: Eigenproblem
     a: Scalar
     b: Scalar
+    matrix_free: bool = eqx.field(static=True, default=False)
 
     def residual(self, root: Vector) -> Vector:
         z, value = root[:-1], root[-1]
@@ -110,3 +129,8 @@ class NormalMap(AbstractEquation):
     def answer(self, root: Vector) -> Answer:
         x = self.problem.cone._project(root[:-1])
         return self.problem._answer(x, root[-1] * self.a / self.b)
+
+    def inverse(self, root: Vector) -> AbstractInverse:
+        if not self.matrix_free:
+            return super().inverse(root)
+        return KrylovInverse(jax.linearize(self.residual, root)[1])

@@ -1,47 +1,98 @@
 """The default method for eigenproblems."""
 
+import dataclasses
+from typing import ClassVar
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from ..._arrays import Vector, norm
-from ..._newton.driver import AbstractStrategy, Limits, State, iterate
-from ..._newton.linear import LU
+from ..._arrays import Scalar, Vector, divide, norm
+from ..._newton.driver import Limits, Run, code, iterate
 from ..._newton.pool import iterate_many
-from ..._newton.solution import Start
-from ..._newton.status import StepKind
+from ..._newton.solution import History, Start
+from ..._newton.status import Status, StepKind
 from ..base import Outcome, default_method
+from .flow import Attempt, Flow
 from .merge import Pairs
-from .method import AbstractEigenMethod
-from .problem import Eigenproblem, NormalMap
+from .method import AbstractEigenMethod, AbstractSampler, pool_width
+from .pencils import DensePencil, MatrixFreePencil
+from .problem import Eigenproblem
+from .sizes import measure
+from .starts import Draw, Starts, noise
 
 
 class PseudoTransient(AbstractEigenMethod):
-    """Newton's method on the normal equation, with `norm(F) V` added to the Jacobian."""
+    """The default for eigenproblems: damped Newton steps on the normal equation.
+
+    With x = project(z) and V the projection's Jacobian, it solves
+    `F = A x - lambda B x + z - x = 0` for scaled data, adding `norm(F) V` to the
+    Jacobian. A run that stalls starts afresh from a random point. It ends when the
+    residual and the estimated error of the eigenvalue both meet the tolerance.
+
+    The damping favours stable eigenvalues, so in `search` each start first takes a few
+    steps with no damping or a negative one. The step limit, restarts included, is 1000
+    in `solve` and 300 for each start in `search`.
+
+    Args:
+        matrix_free: Solve for steps and derivatives by GMRES, never forming a matrix.
+            None does so if A is sparse or an operator, of order above 1000.
+
+    Example:
+        >>> problem = jc.Eigenproblem(lambda x: jnp.arange(1, 4) * x, jc.Lorentz(3))
+        >>> sol = jc.solve(problem, jc.PseudoTransient(matrix_free=True))
+        >>> round(float(sol.value), 6)
+        1.0
+    """
+
+    matrix_free: bool | None = eqx.field(static=True, default=None, kw_only=True)
+
+    _max_steps: ClassVar = 1000
+    _max_steps_in_search: ClassVar = 300
+
+    def __check_init__(self):
+        if not isinstance(self.matrix_free, bool | None):
+            raise TypeError(
+                f"`matrix_free` must be True, False or None, got {self.matrix_free!r}."
+            )
+
+    def _flow(self, problem: Eigenproblem, tol: float, restarts: bool = True) -> Flow:
+        sizes = measure(problem.A, problem.B)
+        matrix_free = problem._is_matrix_free(self.matrix_free)
+        pencil = (MatrixFreePencil if matrix_free else DensePencil)(problem, sizes)
+        starts = Starts(problem.cone, sizes.a.dtype) if restarts else None
+        return Flow(pencil, starts, tol)
 
     def _run(
         self, problem: Eigenproblem, start: Start | None, limits: Limits
     ) -> Outcome:
-        equation = NormalMap(problem, *problem._sizes())
-        z = jnp.ones(problem.cone.dim, equation.a.dtype) if start is None else start.x
-        run = iterate(_Steps(equation), (jnp.append(z / norm(z), 0), 0), limits)
-        answer = equation.answer(run.point)
-        return Outcome(answer, run.status(limits), run.steps, run.history)
+        flow = self._flow(problem, limits.tol)
+        sizes, seed = flow.pencil.sizes, jnp.uint32(0)
+        if start is None:
+            assert flow.starts is not None
+            # The noise breaks any symmetry, and gives the free entries a value.
+            z = flow.starts.centre + noise(seed, problem.cone.dim, sizes.a.dtype) / 8
+            attempt = flow.random_attempt(seed)._replace(z=z, exploring=code(0))
+        else:
+            attempt = _attempt_at(flow, start.x, start.y, start.value)
+        run = iterate(flow, (attempt, seed), _with_first_look(limits))
+        x, value = run.point
+        status = run.status(_with_first_look(limits))
+        failing = (status == int(Status.max_steps)) & (run.state.memory.failures > 0)
+        history = run.history
+        if history is not None:
+            kinds = history.kind[1:].at[0].set(code(StepKind.start))
+            history = History(history.residual[1:], kinds)
+        return Outcome(
+            problem._answer(x, value * (sizes.a / sizes.b)),
+            jnp.where(failing, code(Status.linear_solve_failed), status),
+            jnp.maximum(run.steps - 1, 0),
+            history,
+        )
 
-    def _sample(
-        self,
-        problem: Eigenproblem,
-        key: PRNGKeyArray,
-        indices: Int[Array, " rows"],
-        count: ArrayLike,
-        limits: Limits,
-    ) -> Pairs:
-        equation = NormalMap(problem, *problem._sizes())
-        n, dtype = problem.cone.dim, equation.a.dtype
-        roots = jax.vmap(
-            lambda i: jax.random.normal(jax.random.fold_in(key, i), (n + 1,), dtype)
-        )(indices)
-        return _converge(equation, roots, indices % 3 * 5, count, limits)
+    def _sampler(self, problem: Eigenproblem, limits: Limits) -> AbstractSampler:
+        return _Sampler(self._flow(problem, limits.tol), limits)
 
 
 default_method.register(Eigenproblem, lambda _: PseudoTransient())
@@ -53,47 +104,64 @@ def polish(
     values: Float[Array, " rows"],
     limits: Limits,
 ) -> Pairs:
-    """Newton's method from each approximate pair, with one hit where it converges."""
-    a, b = problem._sizes()
-    answers = jax.vmap(problem._answer)(vectors, values)
-    roots = jnp.column_stack([answers.x - answers.y / a, values * b / a])
-    undamped = jnp.zeros(len(values), jnp.int32)
-    return _converge(NormalMap(problem, a, b), roots, undamped, len(values), limits)
+    """Newton's method from each approximate pair, with one hit where it settles.
 
-
-def _converge(
-    equation: NormalMap, roots: Array, undamped: Array, count: ArrayLike, limits: Limits
-) -> Pairs:
-    roots, errors, hits = iterate_many(
-        _Steps(equation),
-        (roots, undamped),
-        limits,
-        lambda run: (run.point, run.residual, run.residual <= limits.tol),
-        width=4,
-        count=count,
+    A row that holds a NaN takes no step.
+    """
+    flow = PseudoTransient()._flow(problem, limits.tol, restarts=False)
+    attempts = jax.vmap(lambda x, value: _attempt_at(flow, x, None, value))(
+        vectors, values
     )
-    answers = jax.vmap(equation.answer)(roots)
-    values, radius = answers.value, 100 * limits.tol * equation.a / equation.b
-    hits = hits.astype(jnp.int32)
-    return Pairs(values, answers.x, values - radius, values + radius, errors, hits)
+    seeds = jnp.zeros(len(values), jnp.uint32)
+    return _settle(flow, (attempts, seeds), len(values), limits)
 
 
-class _Steps(AbstractStrategy):
-    equation: NormalMap
+class _Sampler(AbstractSampler):
+    flow: Flow
+    limits: Limits
 
-    def init(self, start: tuple) -> State:
-        return self._state(*start, StepKind.start)
+    def __call__(self, keys: PRNGKeyArray, count: Int[Array, ""]) -> Pairs:
+        seeds = jax.vmap(lambda key: jax.random.bits(key, dtype=jnp.uint32))(keys)
+        return _settle(self.flow, (None, seeds), count, self.limits)
 
-    def step(self, state: State) -> State:
-        z, (residual, undamped) = state.point[:-1], state.memory
-        _, jacobian = self.equation.problem.cone._linearise(z)
-        shift = jnp.where(undamped > 0, 0, state.residual)
-        shift *= jax.vmap(jacobian)(jnp.eye(z.size, dtype=z.dtype))
-        matrix = jax.jacfwd(self.equation.residual)(state.point).at[:-1, :-1].add(shift)
-        root = state.point - LU(matrix).solve(residual)
-        return self._state(root, undamped - 1, StepKind.regularised)
 
-    def _state(self, root: Vector, undamped: ArrayLike, kind: StepKind) -> State:
-        residual = self.equation.residual(root)
-        memory = residual, jnp.asarray(undamped, jnp.int32)
-        return State(root, norm(residual), memory, kind=kind)
+def _with_first_look(limits: Limits) -> Limits:
+    """The flow's first step only evaluates the start, so it is not counted."""
+    return dataclasses.replace(limits, max_steps=limits.max_steps + 1)
+
+
+def _attempt_at(
+    flow: Flow, x: Vector, y: Vector | None, value: Scalar | None
+) -> Attempt:
+    """A damped attempt from z = x - y, given in the caller's units."""
+    sizes, length = flow.pencil.sizes, norm(x)
+    x = divide(x, length)
+    Ax, Bx = flow.pencil.times(x)
+    Bx = x if Bx is None else Bx
+    if value is None:
+        value = divide(jnp.sum(x * Ax), jnp.sum(x * Bx))
+    else:
+        value = value * (sizes.b / sizes.a)
+    y = Ax - value * Bx if y is None else divide(y / sizes.a, length)
+    stiffness = jnp.maximum(norm(sizes.weights * x), norm(y) / 16)
+    draw = Draw(x - divide(y, stiffness), code(0), jnp.zeros_like(value))
+    return flow.attempt(draw, value, stiffness)
+
+
+def _settle(flow: Flow, starts: PyTree, count: ArrayLike, limits: Limits) -> Pairs:
+    """Run a queue of starts, and return their pairs in the caller's units."""
+
+    def report(run: Run) -> Vector:
+        # One row is written by one scatter.
+        state = run.state
+        radius = jnp.where(state.provisional, -1, state.memory.radius)
+        return jnp.append(state.point[0], jnp.stack([state.point[1], radius]))
+
+    sizes, n = flow.pencil.sizes, flow.pencil.cone.dim
+    width = pool_width(n**3 / 3 + 20 * n**2, len(starts[1]))
+    table = iterate_many(
+        flow, starts, _with_first_look(limits), report, width=width, count=count
+    )
+    values, radii = table[:, -2:].T * (sizes.a / sizes.b)
+    hits = (table[:, -1] > 0).astype(jnp.int32)
+    return Pairs(values, table[:, :-2], values - radii, values + radii, radii, hits)

@@ -1,0 +1,131 @@
+"""The complementarity problem: its data, and the measure of an answer's error."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import PyTree
+
+from ..._arrays import Scalar, Vector, as_vector, common_dtype, divide, norm, stop_gradient
+from ..._cones.base import AbstractCone, as_cone
+from ..._newton.implicit import AbstractEquation
+from ..._newton.solution import Answer, Start
+from ..base import AbstractMethod, AbstractProblem, fit_start
+from ..functions import as_function, lift
+from .scaled import NormalMap, Units, finite
+
+_LARGEST_DENSE = 2000
+
+
+class Complementarity(AbstractProblem):
+    """Find x in K with `y = fn(x, args)` in the dual cone K* and `<x, y> = 0`.
+
+    A `Free` block makes its part of y an equation, which gives mixed problems. The
+    solution has `s = x` and `value = <x, y>`, and is differentiable in `args`, in arrays
+    that `fn` closes over, and in the cone.
+
+    `residual` is the natural residual `norm(r x - project(r x - y))`, where r converts
+    the units of x to those of y, relative to the constant term of `fn`. For
+    `M x + q` that is the part of q on which the constraints are active. So neither a
+    change of units nor a huge x changes the verdict.
+
+    Args:
+        fn: A function from a vector of length `cone.dim` and `args` to another such
+            vector. The default method evaluates it only on K.
+        cone: The cone K.
+        args: Any PyTree.
+
+    Example:
+        >>> M, q = jnp.array([[2.0, 1.0], [1.0, 2.0]]), jnp.array([-2.0, 1.0])
+        >>> problem = jc.Complementarity(lambda x, q: M @ x + q, jc.Orthant(2), q)
+        >>> jc.solve(problem).x.round(6).tolist()
+        [1.0, 0.0]
+    """
+
+    fn: Callable[[Vector, Any], Vector]
+    cone: AbstractCone
+    args: PyTree
+
+    def __init__(
+        self, fn: Callable[[Vector, Any], Any], cone: AbstractCone, args: PyTree = None
+    ):
+        self.fn, self.cone = as_function("fn", fn), as_cone("cone", cone)
+        self.args = args
+        if not cone.dim:
+            raise ValueError(f"`cone` must have dimension at least 1, got {cone}.")
+
+    def _function(self, x: Vector) -> Vector:
+        return self.fn(x, self.args)
+
+    def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
+        n = self.cone.dim
+
+        def checked(x: Vector, args: PyTree) -> Vector:
+            return as_vector("fn(x, args)", self.fn(x, args), n)
+
+        # The narrowest x shows which dtype the arrays inside `fn` call for.
+        given = jax.tree.leaves((self.fn, self.args, start))
+        narrow = lift(checked, jax.ShapeDtypeStruct((n,), np.float32), self.args)
+        arrays = [*given, *jax.tree.leaves(narrow)]
+        dtype = common_dtype([a for a in arrays if not getattr(a, "weak_type", False)])
+        like = jax.ShapeDtypeStruct((n,), dtype)
+        lifted = narrow if dtype == np.float32 else lift(checked, like, self.args)
+        prepared = type(self)(Partial(_evaluate, lifted), self.cone)
+        start = Start(jnp.zeros(n, dtype)) if start is None else start
+        return prepared, fit_start(start, n, n, dtype), dtype
+
+    def _error(self, x: Vector) -> Scalar:
+        """The natural residual at x, relative to the data.
+
+        The yardstick is the constant term `F(x) - J x` of the tangent, which for an affine
+        F ignores x. F(0) caps it, since the tangents of a curved F can be arbitrarily
+        steep. A homogeneous F has no constant term, and the size of the terms of J x,
+        which sets the rounding error, takes its place.
+        """
+        cone, eps = self.cone, float(jnp.finfo(x.dtype).eps)
+        # Irregular factors keep sums from cancelling.
+        spread = np.random.default_rng(0).uniform(0.5, 1, (2, x.size))
+        spread[1] *= np.random.default_rng(1).choice([-1, 1], x.size)
+        weights, probe = jnp.asarray(spread, x.dtype)
+        y, slope = jax.linearize(self._function, x)
+        along, terms, typical = finite(jax.vmap(slope)(jnp.stack([x, probe * x, probe])))
+        ratio = norm(typical) / norm(probe)
+
+        # A slack constraint, however far away, sets no scale.
+        _, V = cone._linearise(ratio * x - y)
+        parts = jax.vmap(V)(jnp.stack([weights * (y - along), terms]))
+        constant, terms = jax.vmap(norm)(parts)
+        scale = jnp.maximum(constant, min(1, 1e12 * eps) * terms)
+        origin = norm(self._function(jnp.zeros_like(x)))
+        scale = jnp.where(origin > 0, jnp.minimum(scale, 30 * origin), scale)
+        scale = jnp.maximum(scale, eps**4 * norm(y))
+
+        x = jnp.maximum(ratio * norm(x), scale) * divide(x, norm(x))
+        near, violation = jax.vmap(cone._project)(jnp.stack([x - y, -y]))
+        error = divide(jnp.maximum(norm(x - near), norm(violation)), scale)
+        # Where the terms of F swamp its constant, a zero may be an accident of rounding.
+        return jnp.maximum(error, jnp.square(divide(eps * terms, scale))) + 0 * jnp.sum(y)
+
+    def _residual(self, answer: Answer) -> Scalar:
+        return self._error(answer.x)
+
+    def _matrix_free(self, choice: bool | None) -> bool:
+        return self.cone.dim > _LARGEST_DENSE if choice is None else choice
+
+    def _equation(
+        self, answer: Answer, method: AbstractMethod
+    ) -> tuple[AbstractEquation, Vector]:
+        matrix_free = self._matrix_free(getattr(method, "matrix_free", False))
+        frozen = stop_gradient(self)
+        units = Units.at(frozen._function, frozen.cone, answer.x, matrix_free)
+        root = answer.x / units.columns - units.rows * answer.y
+        function = Partial(type(self)._function, self)
+        return NormalMap(function, self.cone, units, matrix_free), root
+
+
+def _evaluate(lifted: Callable[[Vector], Vector], x: Vector, _: None) -> Vector:
+    return lifted(x).astype(x.dtype)

@@ -1,0 +1,68 @@
+"""Contact with Coulomb friction, as a complementarity problem."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._arrays import Vector, as_real, as_vector, is_traced, norm
+from .._cones import Circular
+from .._cones.product import stacked
+from .._problems.complementarity import Complementarity
+from .._problems.matrices import Linear, as_linear, cast, dtype_of, shape_of, times
+
+
+def coulomb_friction(W: Any, q: ArrayLike, mu: ArrayLike) -> Complementarity:
+    """The forces r at contacts whose relative velocities are `u = W r + q`.
+
+    Each contact has one normal entry followed by its tangential ones. Its force lies in
+    the cone `norm(r_T) <= mu r_N`, and `u + (mu norm(u_T), 0)` lies in the dual cone,
+    orthogonal to r. So a contact opens, sticks, or slides against the largest friction
+    force. `sol.x` is r and `sol.y` the shifted velocity. Both are differentiable in W, q
+    and mu, at `mu = 0` from the right.
+
+    Args:
+        W: The Delassus matrix: dense, sparse, a Lineax operator or a function.
+        q: The free velocities, of length `dimension * contacts`.
+        mu: One nonnegative friction coefficient per contact. Its length fixes the
+            dimension, usually 2 or 3.
+
+    Example:
+        >>> q = jnp.array([-1.0, 2.0, 0.0])  # pressed down and pushed sideways
+        >>> problem = jc.gallery.coulomb_friction(jnp.eye(3), q, jnp.array([0.5]))
+        >>> jc.solve(problem).x[:2].round(6).tolist()
+        [1.0, -0.5]
+    """
+    q, traced = as_vector("q", q), is_traced(mu)
+    if not traced:
+        with jax.ensure_compile_time_eval():
+            values = np.asarray(as_real("mu", mu))
+        if not np.all((values >= 0) & (values < np.inf)):
+            raise ValueError(f"`mu` must be finite and nonnegative, got {values}.")
+    mu = as_real("mu", mu)
+    if mu.ndim != 1 or not mu.size or q.size % mu.size or q.size < 2 * mu.size:
+        raise ValueError(
+            "`mu` must have one entry per contact, and `q` at least two: got shapes "
+            f"{mu.shape} and {q.shape}."
+        )
+    W = as_linear("W", W, jax.ShapeDtypeStruct(q.shape, q.dtype))
+    if shape_of(W) != (q.size, q.size):
+        raise ValueError(f"`W` must have shape {q.size, q.size}, got {shape_of(W)}.")
+    dtype = np.result_type(dtype_of(W), q.dtype)
+    W, q, mu = cast(W, dtype), q.astype(dtype), mu.astype(dtype)
+    dimension = q.size // mu.size
+    cones = jax.vmap(lambda angle: Circular(dimension, angle))(jnp.arctan(mu))
+    return Complementarity(_shifted_velocity, stacked(cones, mu.size), (W, q, mu))
+
+
+def _shifted_velocity(r: Vector, args: tuple[Linear, Vector, Vector]) -> Vector:
+    W, q, mu = args
+    u = (times(W, r) + q).reshape(mu.size, -1)
+    # The norm has no derivative at zero, where a contact sticks.
+    sliding = u[:, 1:]
+    sticks = jnp.all(sliding == 0, axis=1)
+    speed = jax.vmap(norm)(jnp.where(sticks[:, None], 1, sliding))
+    shift = jnp.where(sticks, 0, mu * speed)
+    return jnp.column_stack([u[:, 0] + shift, sliding]).ravel()

@@ -3,14 +3,21 @@
 from collections.abc import Callable
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from ..._arrays import Scalar, Vector, as_vector, common_dtype, divide, norm, stop_gradient
+from ..._arrays import (
+    Scalar,
+    Vector,
+    as_vector,
+    common_dtype,
+    divide,
+    norm,
+    stop_gradient,
+)
 from ..._cones.base import AbstractCone, as_cone
 from ..._newton.implicit import AbstractEquation
 from ..._newton.solution import Answer, Start
@@ -92,7 +99,9 @@ class Complementarity(AbstractProblem):
         spread[1] *= np.random.default_rng(1).choice([-1, 1], x.size)
         weights, probe = jnp.asarray(spread, x.dtype)
         y, slope = jax.linearize(self._function, x)
-        along, terms, typical = finite(jax.vmap(slope)(jnp.stack([x, probe * x, probe])))
+        along, terms, typical = finite(
+            jax.vmap(slope)(jnp.stack([x, probe * x, probe]))
+        )
         ratio = norm(typical) / norm(probe)
 
         # A slack constraint, however far away, sets no scale.
@@ -108,7 +117,9 @@ class Complementarity(AbstractProblem):
         near, violation = jax.vmap(cone._project)(jnp.stack([x - y, -y]))
         error = divide(jnp.maximum(norm(x - near), norm(violation)), scale)
         # Where the terms of F swamp its constant, a zero may be an accident of rounding.
-        return jnp.maximum(error, jnp.square(divide(eps * terms, scale))) + 0 * jnp.sum(y)
+        return jnp.maximum(error, jnp.square(divide(eps * terms, scale))) + 0 * jnp.sum(
+            y
+        )
 
     def _residual(self, answer: Answer) -> Scalar:
         return self._error(answer.x)

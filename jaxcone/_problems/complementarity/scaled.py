@@ -75,7 +75,9 @@ class Units(eqx.Module):
         y, slope = jax.linearize(function, x)
         rows, columns = _equilibrate(slope, cone, x, matrix_free)
         x, y = x / columns, finite(rows * y)
-        size = jnp.maximum(norm(x), norm(cone._project(x - y))) / block_count(cone) ** 0.5
+        size = (
+            jnp.maximum(norm(x), norm(cone._project(x - y))) / block_count(cone) ** 0.5
+        )
         size = jnp.where(size > 0, size, largest(y))
         size = jnp.where(size > 0, size, 1)
         # The rounding errors of a huge slack must not drown the other blocks.

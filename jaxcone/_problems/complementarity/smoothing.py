@@ -133,8 +133,12 @@ class _Steps(AbstractStrategy):
 
         stuck = (attempt.idle >= _PATIENCE) | ~jnp.isfinite(merit)
         rounding = (least < 1e3 * eps) & (memory.number >= 1)
-        reason = jnp.where(solved, code(Status.stalled), code(Status.linear_solve_failed))
-        reason = jnp.where(least < jnp.finfo(x.dtype).max, reason, code(Status.nonfinite))
+        reason = jnp.where(
+            solved, code(Status.stalled), code(Status.linear_solve_failed)
+        )
+        reason = jnp.where(
+            least < jnp.finfo(x.dtype).max, reason, code(Status.nonfinite)
+        )
         over = stuck & ((memory.number >= self.restarts) | rounding)
         kind = jnp.where(full, code(StepKind.path), code(StepKind.damped))
         return State(

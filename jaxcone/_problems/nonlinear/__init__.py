@@ -2,3 +2,5 @@
 
 from .lagrangian import AugmentedLagrangian as AugmentedLagrangian
 from .problem import NonlinearProgram as NonlinearProgram
+from .published import NaturalKKT as NaturalKKT
+from .published import ProjectionEquations as ProjectionEquations

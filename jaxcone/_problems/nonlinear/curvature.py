@@ -58,27 +58,29 @@ class Curvature:
         stiff = self.at.transposed(self.V(self.at.jacobian(h)))
         return self.W(h) + self.penalty * stiff + self.shift * h
 
-    def factorise_and_solve(self, rhs: Vector) -> Direction:
-        """By Cholesky; failing that, by eigenvalues, whose absolute values are used."""
-        eps = float(jnp.finfo(rhs.dtype).eps)
-        identity = jnp.eye(rhs.size, dtype=rhs.dtype)
+    def factorise(self) -> tuple[LinearMap, Vector]:
+        """The inverse, and a bend. Negative eigenvalues are made positive for it."""
+        x = self.at.x
+        eps = float(jnp.finfo(x.dtype).eps)
+        identity = jnp.eye(x.size, dtype=x.dtype)
         matrix = jax.vmap(self)(identity)
         units = divide(1, jnp.sqrt(jnp.max(jnp.abs(matrix), axis=1)), 1)
         matrix = units[:, None] * matrix * units[None, :] + 4 * eps * identity
-        step = jsl.cho_solve((jnp.linalg.cholesky(matrix), True), units * rhs)
+        factor = jnp.linalg.cholesky(matrix)
 
-        def by_eigenvalues(carry: tuple[Matrix, Vector, Vector]) -> tuple:
+        def by_eigenvalues(carry: tuple[Matrix, Vector]) -> tuple[Matrix, Vector]:
             values, vectors = jnp.linalg.eigh(carry[0])
-            noise = 16 * eps * largest(values)
-            along = (units * rhs) @ vectors / jnp.maximum(jnp.abs(values), noise)
+            noise = 32 * eps * largest(values)
+            definite = vectors * jnp.maximum(jnp.abs(values), noise)[None] @ vectors.T
             bend = units * vectors[:, 0]
             clear = values[0] < -noise - eps**0.5 * jnp.sum(bend**2)
-            return carry[0], vectors @ along, jnp.where(clear, bend, 0)
+            bend = jnp.where(clear, bend / largest(bend), 0)
+            return jnp.linalg.cholesky(definite), bend
 
-        failed = ~jnp.all(jnp.isfinite(step)) & jnp.all(jnp.isfinite(matrix))
-        _, step, bend = when(failed, by_eigenvalues, (matrix, step, 0 * units))
-        accurate = jnp.all(jnp.isfinite(step))
-        return Direction(units * step, divide(bend, largest(bend)), accurate)
+        failed = ~jnp.all(jnp.isfinite(factor)) & jnp.all(jnp.isfinite(matrix))
+        carry = jnp.where(failed, matrix, factor), jnp.zeros_like(x)
+        factor, bend = when(failed, by_eigenvalues, carry)
+        return lambda rhs: units * jsl.cho_solve((factor, True), units * rhs), bend
 
     def iterate_and_solve(
         self, rhs: Vector, rtol: Scalar | float, max_products: int, diagonal: Vector

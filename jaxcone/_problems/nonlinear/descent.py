@@ -37,7 +37,7 @@ class _Memory(NamedTuple):
     """The error in the constraints at the end of the last round."""
     record: Scalar
     """The least error at the end of a round."""
-    count: Int[Array, ""]
+    tries: Int[Array, ""]
     """The steps of this round, or the finishing steps in a row that did not help."""
     idle: Int[Array, ""]
     accurate: Flag
@@ -76,7 +76,7 @@ class Descent(AbstractStrategy):
             radius=one,
             violation=violation,
             record=jnp.inf * one,
-            count=code(0),
+            tries=code(0),
             idle=code(0),
             accurate=jnp.array(True),
         )
@@ -96,7 +96,7 @@ class Descent(AbstractStrategy):
 
         descending = ~old.finishing
         runaway = descending & step.accepted & (step.violation > 2 + 10 * old.violation)
-        ended = step.settled | ~step.accepted | (old.count >= _ROUND_STEPS)
+        ended = step.settled | ~step.accepted | (old.tries >= _ROUND_STEPS)
         ended = descending & ended & ~runaway
         kept = step.accepted & ~runaway & (descending | (step.distance <= 2))
         point = select(kept, step.point.from_units(old.scales), old.point)
@@ -135,7 +135,7 @@ class Descent(AbstractStrategy):
     ) -> _Memory:
         better = kept & (met | (new.error < 0.7 * old.anchor_error))
         # One step may go up: it is often the one that finds the active constraints.
-        hopeful = better | (kept & (old.count < 1) & jnp.isfinite(new.error))
+        hopeful = better | (kept & (old.tries < 1) & jnp.isfinite(new.error))
         anchor, anchor_error = select(
             better, (new.point, new.error), (old.anchor, old.anchor_error)
         )
@@ -145,7 +145,7 @@ class Descent(AbstractStrategy):
             anchor=anchor,
             anchor_error=anchor_error,
             finishing=hopeful,
-            count=jnp.where(hopeful & ~better, old.count + 1, 0),
+            tries=jnp.where(hopeful & ~better, old.tries + 1, 0),
         )
 
     def _after_descent(
@@ -156,28 +156,30 @@ class Descent(AbstractStrategy):
         radius = jnp.where(step.length == 1, grown, shrunk)
         stiffer = jnp.minimum(10 * old.penalty, self._most_penalty(old))
         within = new._replace(
-            point=new.point._replace(y=old.point.y), radius=radius, count=old.count + 1
+            point=new.point._replace(y=old.point.y), radius=radius, tries=old.tries + 1
         )
         again = old._replace(
             point=old.anchor,
             error=old.anchor_error,
             penalty=stiffer,
             radius=jnp.minimum(old.radius, 1),
-            count=code(0),
+            tries=code(0),
             idle=old.idle + 1,
         )
         slow = step.accepted & (step.violation > 0.1 * old.violation)
-        timeout = old.count >= _ROUND_STEPS
+        timeout = old.tries >= _ROUND_STEPS
+        # A long round that stays nearly feasible is crawling along too narrow a valley.
+        softer = jnp.where(step.violation < 0.01, old.penalty / 10, old.penalty)
         progress = (new.error < 0.9 * old.record) | timeout
         updated = new._replace(
             anchor=new.point,
             anchor_error=new.error,
             finishing=new.error < (0.1 if self.max_products is None else 1e-3),
-            penalty=jnp.where(slow & ~timeout, stiffer, old.penalty),
+            penalty=jnp.where(timeout, softer, jnp.where(slow, stiffer, old.penalty)),
             radius=jnp.clip(radius, 0.25, 4),
             violation=jnp.where(step.accepted, step.violation, old.violation),
             record=jnp.minimum(new.error, old.record),
-            count=code(0),
+            tries=code(0),
             idle=jnp.where(progress, 0, old.idle + 1),
         )
         return select(runaway, again, select(ended, updated, within))

@@ -12,9 +12,11 @@ that dependent constraints do no harm. Sharing the code halves the time to compi
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from ..._arrays import Flag, Scalar, Vector, largest, norm
+from ..._cones.base import LinearMap
 from ..._newton.control import backtrack
 from .curvature import Curvature, Derivatives, Direction
 from .sizes import probes
@@ -83,7 +85,9 @@ def take_step(
     shift = jnp.where(finishing, request.error, largest(gradient) / request.radius)
     shift = 0.3 * shift + eps**2
     matrix = Curvature(at, jnp.where(finishing, y, estimate), V, rho, shift)
-    step, bend, accurate = _solve(matrix, gradient, request, max_products)
+    (step, bend, accurate), solve_again = _solve(
+        matrix, gradient, request, max_products
+    )
 
     bent = largest(bend) > 0
     step = step * jnp.where(
@@ -96,10 +100,19 @@ def take_step(
     u = u - rho * V(moved)
     newton_z = u - (at.g + moved + (u - y) / rho)
 
+    # The path curves with the constraints; a straight one would crawl along their valley.
+    def curve(h: Vector) -> Vector:
+        return jax.jvp(lambda x: jax.jvp(scaled.g, (x,), (h,))[1], (x,), (h,))[1]
+
+    turn = jnp.zeros_like(x)
+    if not scaled.program.convex:
+        force = jnp.where(finishing, 0, at.transposed(V(curve(step + bend))))
+        turn = solve_again(-rho / 2 * jnp.where(jnp.isfinite(force), force, 0))
+
     def evaluate(length: Scalar) -> tuple[Scalar, tuple[Point, Scalar]]:
         # From a stationary point on a boundary, only one side of the bend leads down.
         flip = level & (jnp.round(jnp.log2(length)) % 2 == 1)
-        new = x + length * (step + jnp.where(flip, -bend, bend))
+        new = x + length * (step + jnp.where(flip, -bend, bend) + length * turn)
         g = scaled.g(new)
         new_y, new_s, _ = scaled.split(jnp.where(finishing, newton_z, y - rho * g))
         new_s = jnp.where(finishing, new_s, new_s / rho)
@@ -142,9 +155,12 @@ def _penalty(y: Vector, gap: Vector, rho: Scalar) -> Scalar:
 
 def _solve(
     matrix: Curvature, gradient: Vector, request: Request, max_products: int | None
-) -> Direction:
+) -> tuple[Direction, LinearMap]:
+    """The Newton direction, and a rough solve for another right-hand side."""
     if max_products is None:
-        return matrix.factorise_and_solve(-gradient)
+        inverse, bend = matrix.factorise()
+        step = inverse(-gradient)
+        return Direction(step, bend, jnp.all(jnp.isfinite(step))), inverse
     # Conjugate gradients meet only the curvature that the right-hand side excites.
     probe = probes(1, gradient.size, gradient.dtype)[0]
     rhs = jnp.where(request.inspecting, probe, -gradient)
@@ -154,5 +170,9 @@ def _solve(
     )
     rtol = jnp.clip(rtol, jnp.finfo(rhs.dtype).eps ** 0.6, 0.03)
     rtol = jnp.where(request.inspecting, 1e-3, rtol)
-    found = matrix.iterate_and_solve(rhs, rtol, max_products, matrix.diagonal())
-    return found._replace(step=jnp.where(request.inspecting, 0, found.step))
+    diagonal = matrix.diagonal()
+    found = matrix.iterate_and_solve(rhs, rtol, max_products, diagonal)
+    return (
+        found._replace(step=jnp.where(request.inspecting, 0, found.step)),
+        lambda rhs: matrix.iterate_and_solve(rhs, 0.03, max_products, diagonal).step,
+    )

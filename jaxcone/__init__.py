@@ -60,7 +60,53 @@ def __dir__() -> list[str]:
 
 
 if TYPE_CHECKING:
-    pass
+    from . import cfunctions as cfunctions
+    from . import clarke as clarke
+    from . import cvxpy as cvxpy
+    from . import gallery as gallery
+    from . import io as io
+    from . import jordan as jordan
+    from . import nn as nn
+    from . import plot as plot
+    from ._cones import AbstractCone as AbstractCone
+    from ._cones import Albert as Albert
+    from ._cones import Circular as Circular
+    from ._cones import Free as Free
+    from ._cones import HermitianPSD as HermitianPSD
+    from ._cones import LinearImage as LinearImage
+    from ._cones import Lorentz as Lorentz
+    from ._cones import Orthant as Orthant
+    from ._cones import PSD as PSD
+    from ._cones import Product as Product
+    from ._cones import QuaternionPSD as QuaternionPSD
+    from ._cones import RotatedLorentz as RotatedLorentz
+    from ._cones import Zero as Zero
+    from ._cones import smat as smat
+    from ._cones import svec as svec
+    from ._newton.solution import Solution as Solution
+    from ._newton.solution import Start as Start
+    from ._newton.status import Status as Status
+    from ._newton.status import StepKind as StepKind
+    from ._problems.complementarity import CFunctionNewton as CFunctionNewton
+    from ._problems.complementarity import Complementarity as Complementarity
+    from ._problems.complementarity import SmoothingNewton as SmoothingNewton
+    from ._problems.conic import ConicProgram as ConicProgram
+    from ._problems.conic import PathFollowing as PathFollowing
+    from ._problems.diagnosis import Diagnosis as Diagnosis
+    from ._problems.diagnosis import diagnose as diagnose
+    from ._problems.eigen import Eigenproblem as Eigenproblem
+    from ._problems.eigen import NaturalEquation as NaturalEquation
+    from ._problems.eigen import NormalEquation as NormalEquation
+    from ._problems.eigen import PseudoTransient as PseudoTransient
+    from ._problems.eigen import Spectrum as Spectrum
+    from ._problems.eigen import search as search
+    from ._problems.nonlinear import AugmentedLagrangian as AugmentedLagrangian
+    from ._problems.nonlinear import NaturalKKT as NaturalKKT
+    from ._problems.nonlinear import NonlinearProgram as NonlinearProgram
+    from ._problems.nonlinear import ProjectionEquations as ProjectionEquations
+    from ._problems.solve import solve as solve
+    from ._problems.spectrum import copositivity as copositivity
+    from ._problems.spectrum import spectrum as spectrum
 else:
 
     def __getattr__(name: str) -> Any:

@@ -11,6 +11,7 @@ from .._newton.driver import code
 from .._newton.implicit import differentiable
 from .._newton.solution import Solution, Start
 from .._newton.status import Status, StatusArray
+from . import defaults  # noqa: F401 (registers a default method)
 from .base import AbstractMethod, AbstractProblem, choose_limits, choose_method
 
 
@@ -89,7 +90,7 @@ def _solve(
     residual = frozen._residual(outcome.answer)
     status = _verdict(outcome.status, residual, limits.tol)
 
-    equation, root = problem._equation(outcome.answer, method)
+    equation, root = method._equation(problem, outcome.answer)
     answer = differentiable(
         equation, root, outcome.answer, status == int(Status.solved)
     )

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from ..._arrays import Scalar, as_real, divide, is_traced, select
+from ..._cones.lifting import lift
 from ..._newton.driver import Limits, iterate
 from ..._newton.solution import Answer, Start
 from ..._newton.status import Status
-from ..base import AbstractMethod, Outcome, default_method
+from ..base import AbstractMethod, Outcome
 from ..matrices import times
+from .lifted import Lifted
 from .problem import ConicProgram
 from .scaled import Scaled
 from .steps import PathThenNewton
@@ -55,6 +57,18 @@ class PathFollowing(AbstractMethod):
     def _run(
         self, problem: ConicProgram, start: Start | None, limits: Limits
     ) -> Outcome:
+        lifting = lift(problem.cone)
+        if lifting is None:
+            return self._run_symmetric(problem, start, limits)
+        lifted = Lifted(problem, lifting)
+        start = None if start is None else lifted.start(start)
+        outcome = self._run_symmetric(lifted.program()._prepare(None)[0], start, limits)
+        answer = lifted.answer(outcome.answer, outcome.status == int(Status.unbounded))
+        return Outcome(answer, outcome.status, outcome.steps, outcome.history)
+
+    def _run_symmetric(
+        self, problem: ConicProgram, start: Start | None, limits: Limits
+    ) -> Outcome:
         units, guess = problem._units, None
         if start is not None:
             y = jnp.zeros_like(problem.b) if start.y is None else start.y
@@ -77,6 +91,3 @@ class PathFollowing(AbstractMethod):
         value = jnp.where(infeasible, problem._sign * jnp.inf, value)
         value = jnp.where(unbounded, -problem._sign * jnp.inf, value)
         return Outcome(Answer(x, y, s, value), status, run.steps, run.history)
-
-
-default_method.register(ConicProgram, lambda _: PathFollowing())

@@ -15,13 +15,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..._arrays import Flag, Scalar, Vector, divide, select
+from ..._arrays import Flag, Scalar, Vector, select
 from ..._newton.driver import RUNNING, AbstractStrategy, State, code
 from ..._newton.status import Status, StepKind
 from .pencils import AbstractPencil, System
 from .starts import Draw, Seed, Starts, scramble
 
-_PATIENCE = 12
+_PATIENCE = 16
 """An attempt is given up after this many steps that fail to halve its best residual."""
 _LOST = 1e3
 """The residual of a point whose projection is zero: above that of any other."""
@@ -34,13 +34,12 @@ class Attempt(NamedTuple):
     value: Scalar
     stiffness: Scalar
     """The factor in y = stiffness (x - z), which keeps x and y / stiffness in balance."""
-    exploring: Int[Array, ""]
     push: Scalar
     stale: Int[Array, ""]
+    """The steps since `norm(F)` last halved; negative while the attempt explores."""
     best: Scalar
     residual: Scalar
     correction: Scalar
-    kind: Int[Array, ""]
 
 
 class Lane(NamedTuple):
@@ -69,85 +68,91 @@ class Flow(AbstractStrategy):
             draw.z,
             value,
             stiffness,
-            draw.exploring,
             draw.push,
-            stale=code(0),
+            stale=-draw.exploring,
             best=lost,
             residual=lost,
             correction=jnp.zeros_like(value),
-            kind=code(StepKind.restart),
         )
-
-    def random_attempt(self, seed: Seed) -> Attempt:
-        """The attempt that belongs to a seed."""
-        assert self.starts is not None
-        draw = self.starts.draw(seed)
-        stiffness = _length(self.pencil.sizes.weights) / draw.z.size**0.5
-        return self.attempt(draw, jnp.zeros_like(stiffness), stiffness)
 
     def init(self, start: tuple[Attempt | None, Seed]) -> State:
         attempt, seed = start
-        sound = jnp.isfinite(self.pencil.sizes.a * 0 + self.pencil.sizes.b)
+        sizes = self.pencil.sizes
         if attempt is None:
-            attempt = self.random_attempt(seed)
-        else:
-            sound &= jnp.all(jnp.isfinite(attempt.z))
+            # An attempt that is over makes the first step draw one.
+            zero, z = jnp.zeros_like(sizes.a), jnp.zeros_like(sizes.weights)
+            attempt = self.attempt(Draw(z, code(-_PATIENCE), zero), zero, zero)
+        sound = jnp.isfinite(sizes.a) & jnp.isfinite(sizes.b)
+        sound &= jnp.all(jnp.isfinite(attempt.z))
         residual = jnp.where(sound, attempt.residual, jnp.nan)
         lane = Lane(attempt, seed, code(0), jnp.zeros_like(residual))
         return State((attempt.z, attempt.value), residual, lane, provisional=True)
 
     def step(self, state: State) -> State:
         last, seed, failures, _ = state.memory
-        system, y, terms = self._evaluate(last)
-        dz, dvalue, succeeded = self.pencil.solve(system)
+        weights, restart = self.pencil.sizes.weights, last.stale >= _PATIENCE
+        if self.starts is not None:
+            seed = jnp.where(restart, scramble(seed), seed)
+            typical = _length(weights) / weights.size**0.5
+            fresh = self.attempt(
+                self.starts.draw(seed), jnp.zeros_like(typical), typical
+            )
+            last = select(restart, fresh, last)
+
+        system, length, exactness = self._evaluate(last)
+        dx, dy, dvalue, succeeded = self.pencil.solve(system)
         alive = jnp.isfinite(system.error)
         residual = jnp.where(alive, system.error, _LOST)
 
-        x, weights = system.x, self.pencil.sizes.weights
-        eps = float(jnp.finfo(x.dtype).eps)
-        unit = divide(_length(weights * x), _length(system.Bx))
-        unit += 4 * eps / self.tol * jnp.abs(system.value)
+        x, unit = system.x, self._unit(system)
         correction = jnp.where(succeeded, jnp.abs(dvalue) / unit, jnp.inf)
-        settled, radius = self._judge(last, residual, terms, correction)
+        settled, radius = self._judge(last, residual, exactness, correction)
 
-        dx = system.jacobian(dz)
-        x_next, y_next = x + dx, y + last.stiffness * (dx - dz)
-        stiffness = jnp.maximum(_length(weights * x_next), _length(y_next) / 16)
-        stiffness /= _length(x_next)
         # Exploring steps wander on purpose, so they set no record to beat.
-        progress = (residual < last.best / 2) | (last.exploring > 0)
+        record = (length < last.best / 2) & (last.stale >= 0)
+        stale = jnp.where(record, 0, last.stale + 1)
+        x_next, y_next = x + dx, system.y + dy
+        stiffness = jnp.maximum(_length(weights * x_next), _length(y_next) / 16)
+        # A stiffer y penalises leaving the cone, which breaks cycles among its faces.
+        stiffness *= (1 + jnp.maximum(stale, 0)) / _length(x_next)
         attempt = Attempt(
             x_next - y_next / stiffness,
             system.value + dvalue,
             stiffness,
-            last.exploring - 1,
             last.push,
-            jnp.where(progress, 0, last.stale + 1),
-            jnp.where(progress & (last.exploring <= 0), residual, last.best),
+            jnp.where(jnp.isfinite(stiffness), stale, _PATIENCE),
+            jnp.where(record, length, last.best),
             residual,
             correction,
-            code(StepKind.regularised),
         )
 
         failures = jnp.where(alive, jnp.where(succeeded, 0, failures + 1), failures)
-        over = ~jnp.isfinite(stiffness) | (attempt.stale >= _PATIENCE)
         status = jnp.where(failures >= 5, code(Status.linear_solve_failed), RUNNING)
         if self.starts is None:
-            status = jnp.where(over, code(Status.stalled), status)
-        else:
-            seed = jnp.where(over, scramble(seed), seed)
-            attempt = select(over, self.random_attempt(seed), attempt)
+            status = jnp.where(attempt.stale >= _PATIENCE, code(Status.stalled), status)
         return State(
             (x, system.value),
             residual,
             Lane(attempt, seed, failures, unit * radius),
-            kind=last.kind,
+            kind=jnp.where(restart, code(StepKind.restart), code(StepKind.regularised)),
             status=status,
             provisional=~settled,
         )
 
-    def _evaluate(self, attempt: Attempt) -> tuple[System, Vector, Scalar]:
-        """The system at the attempt's point, y, and `norm(F)` against its own terms."""
+    def _unit(self, system: System) -> Scalar:
+        """What the error of the eigenvalue is relative to.
+
+        That is the smaller of its own size and the gaps around it, as far as rounding
+        allows. The smallest gap anywhere stands in for the size of a zero eigenvalue.
+        """
+        noise = 4 * float(jnp.finfo(system.gap.dtype).eps)
+        size, value = _length(system.Bx), jnp.abs(system.value)
+        least = jnp.min(self.pencil.sizes.weights) + noise / self.tol**0.5 * system.gap
+        unit = jnp.minimum(system.gap / size, jnp.maximum(value, least / size))
+        return unit + noise / self.tol * value
+
+    def _evaluate(self, attempt: Attempt) -> tuple[System, Scalar, Scalar]:
+        """The system at the attempt's point, `norm(F)`, and F's size row by row."""
         sizes = self.pencil.sizes
         x, jacobian = self.pencil.cone._linearise(attempt.z)
         # The projection is homogeneous, so scaling z leaves its Jacobian alone.
@@ -163,11 +168,14 @@ class Flow(AbstractStrategy):
             form, size = jnp.sum(x * Bx), _length(Bx)
             value = jnp.where(10 * jnp.abs(form) > size, value / form, attempt.value)
         F = Ax - value * Bx - y
-        length, terms = _length(F), sizes.terms(x, jnp.abs(value) * size)
-        damping = jnp.where(attempt.exploring > 0, attempt.push, 1) * length
-        error = length / jnp.maximum(terms, sizes.floor)
-        system = System(z, x, Bx, F, jacobian, value, damping, attempt.stiffness, error)
-        return system, y, length / terms
+        length, shifted = _length(F), jnp.abs(value) * size
+        damping = jnp.where(attempt.stale < 0, attempt.push, 1) * length
+        error = length / sizes.terms(x, shifted)
+        gap = _length(sizes.weights * x)
+        system = System(
+            z, x, y, Bx, F, jacobian, value, damping, attempt.stiffness, error, gap
+        )
+        return system, length, _length(F / (sizes.rows + shifted + jnp.abs(y)))
 
     def _judge(
         self, last: Attempt, residual: Scalar, exactness: Scalar, correction: Scalar
@@ -179,7 +187,8 @@ class Flow(AbstractStrategy):
         """
         tol, loose = self.tol, self.tol**0.5
         rounding = 16 * float(jnp.finfo(residual.dtype).eps)
-        exact = (exactness <= rounding) & (last.correction <= loose)
+        exact = jnp.maximum(exactness, residual) <= rounding
+        exact &= last.correction <= loose
         # Where eigenpairs are not isolated, rounding errors swamp the last correction.
         # The one before it, scaled by the fall of the residual, stands in.
         predicted = exact & (last.correction * residual <= tol * last.residual)

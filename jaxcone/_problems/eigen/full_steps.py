@@ -71,6 +71,10 @@ class _Sampler(AbstractSampler):
     problem: Eigenproblem
     limits: Limits
 
+    @property
+    def work(self) -> float:
+        return 10 * self.problem.cone.dim**3
+
     def __call__(self, keys: PRNGKeyArray, count: Int[Array, ""]) -> Pairs:
         method, problem, tol = self.method, self.problem, self.limits.tol
         roots = jax.vmap(lambda key: method._root(problem, method._draw(problem, key)))(
@@ -81,7 +85,7 @@ class _Sampler(AbstractSampler):
             roots,
             self.limits,
             lambda run: (run.point, run.residual <= tol),
-            width=pool_width(roots.shape[1] ** 3, len(roots)),
+            width=pool_width(self.work, len(roots)),
             count=count,
         )
         vectors = jax.vmap(lambda root: method._vector(problem, root))(roots)

@@ -20,6 +20,15 @@ class AbstractSampler(eqx.Module):
     def __call__(self, keys: PRNGKeyArray, count: Int[Array, ""]) -> Pairs:
         """One row per key, with a hit if it converged. Only the first `count` are run."""
 
+    @property
+    @abc.abstractmethod
+    def work(self) -> float:
+        """Roughly, the floating-point operations in one step of one start."""
+
+    def decided(self) -> "AbstractSampler":
+        """Outside `jit`: the sampler without the routes that its data rule out."""
+        return self
+
 
 class AbstractEigenMethod(AbstractMethod):
     """A method that can also run from random starts."""

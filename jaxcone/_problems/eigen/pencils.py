@@ -29,6 +29,7 @@ class System(NamedTuple):
 
     z: Vector
     x: Vector
+    y: Vector
     Bx: Vector
     F: Vector
     jacobian: LinearMap
@@ -37,6 +38,36 @@ class System(NamedTuple):
     stiffness: Scalar
     error: Scalar
     """The relative size of F, which says how exactly to solve."""
+    gap: Scalar
+    """The size of the gaps between eigenvalues near x."""
+
+    @property
+    def border(self) -> tuple[Vector, Scalar]:
+        """The g and t that fold the constraint into a square system of order n.
+
+        The matrix J of the first row has J x = F + y + damping x. So the solution of
+        (J - g x') w = -F gives dz = w - <x, w> x and dlambda = t <x, w>.
+        """
+        t = self.gap / jnp.sqrt(jnp.sum(self.Bx * self.Bx))
+        return self.F + self.y + self.damping * self.x + t * self.Bx, t
+
+    def unfold(self, w: Vector, succeeded: Flag) -> "Step":
+        """The step for a solution of the system that `border` describes."""
+        along = jnp.sum(self.x * w)
+        dvalue = self.border[1] * along
+        dz = w - along * self.x
+        dx = self.jacobian(dz)
+        finite = jnp.isfinite(dvalue)
+        return Step(dx, self.stiffness * (dx - dz), dvalue, succeeded & finite)
+
+
+class Step(NamedTuple):
+    """The solution of a `System`, with dx = V dz and dy = stiffness (dx - dz)."""
+
+    dx: Vector
+    dy: Vector
+    dvalue: Scalar
+    succeeded: Flag
 
 
 class AbstractPencil(eqx.Module):
@@ -50,8 +81,17 @@ class AbstractPencil(eqx.Module):
         """A x and B x; None for the latter if B is the identity."""
 
     @abc.abstractmethod
-    def solve(self, system: System) -> tuple[Vector, Scalar, Flag]:
-        """dz, dlambda, and whether the solve succeeded."""
+    def solve(self, system: System) -> Step:
+        """The Newton step."""
+
+    @property
+    @abc.abstractmethod
+    def work(self) -> float:
+        """Roughly, the floating-point operations in one step."""
+
+    def restore(self, x: Vector) -> Vector:
+        """A vector of this pencil in the caller's coordinates."""
+        return x
 
 
 class DensePencil(AbstractPencil):
@@ -70,15 +110,22 @@ class DensePencil(AbstractPencil):
     def times(self, x: Vector) -> tuple[Vector, Vector | None]:
         return times(self.A, x), None if self.B is None else times(self.B, x)
 
-    def solve(self, system: System) -> tuple[Vector, Scalar, Flag]:
+    def solve(self, system: System) -> Step:
+        # The transpose is built, as LAPACK reads by columns. With x' V = x', it is V
+        # times a matrix whose entries cost O(1) each.
         identity = jnp.eye(len(self.A), dtype=self.A.dtype)
-        shifted = self.A - system.value * (identity if self.B is None else self.B)
-        shifted += (system.damping - system.stiffness) * identity
-        # V is symmetric, so the rows of M V are V times the rows of M.
-        block = jax.vmap(system.jacobian)(shifted) + system.stiffness * identity
-        top = jnp.column_stack([block, -system.Bx, -system.F])
-        step = _eliminate(jnp.vstack([top, jnp.pad(system.x, (0, 2))]))
-        return step[:-1], step[-1], jnp.all(jnp.isfinite(step))
+        inner = self.A.T - system.value * (identity if self.B is None else self.B.T)
+        inner += (system.damping - system.stiffness) * identity
+        inner -= jnp.outer(system.x, system.border[0])
+        transposed = (
+            jax.vmap(system.jacobian, 1, 1)(inner) + system.stiffness * identity
+        )
+        w = _eliminate(jnp.vstack([transposed, -system.F]).T)
+        return system.unfold(w, jnp.array(True))
+
+    @property
+    def work(self) -> float:
+        return len(self.A) ** 3 / 3 + 20 * len(self.A) ** 2
 
 
 def _eliminate(augmented: Float[Array, "m m+1"]) -> Vector:
@@ -104,20 +151,25 @@ class MatrixFreePencil(AbstractPencil):
         Bx = None if B is None else times(B, x) / self.sizes.b
         return times(A, x) / self.sizes.a, Bx
 
-    def solve(self, system: System) -> tuple[Vector, Scalar, Flag]:
-        def apply(step: Vector) -> Vector:
-            dz, dvalue = step[:-1], step[-1]
-            dx = system.jacobian(dz)
-            Adx, Bdx = self.times(dx)
-            top = Adx - system.value * (dx if Bdx is None else Bdx) - dvalue * system.Bx
-            top += system.damping * dx + system.stiffness * (dz - dx)
-            return jnp.append(top, system.stiffness * jnp.sum(system.x * dz))
+    def solve(self, system: System) -> Step:
+        border, _ = system.border
 
-        step, error = krylov_solve(
+        def apply(w: Vector) -> Vector:
+            dx = system.jacobian(w)
+            Adx, Bdx = self.times(dx)
+            image = Adx - system.value * (dx if Bdx is None else Bdx)
+            image += system.damping * dx + system.stiffness * (w - dx)
+            return image - border * jnp.sum(system.x * w)
+
+        w, error = krylov_solve(
             apply,
-            jnp.append(-system.F, 0),
+            -system.F,
             jnp.clip(system.error**0.5, 1e-3, 0.1),
             max_products=400,
-            restart=min(20, len(system.x) + 1),
+            restart=min(20, self.cone.dim),
         )
-        return step[:-1], step[-1], error < 0.9
+        return system.unfold(w, error < 0.9)
+
+    @property
+    def work(self) -> float:
+        return 2e4 * self.cone.dim

@@ -75,7 +75,7 @@ class Eigenproblem(AbstractProblem):
         """The size of the terms in `A x - lambda B x`, which errors are relative to."""
         sizes = measure(self.A, self.B)
         shifted = norm(answer.value * self._times_B(answer.x)) / sizes.a
-        return sizes.a * jnp.maximum(sizes.terms(answer.x, shifted), sizes.floor)
+        return sizes.a * sizes.terms(answer.x, shifted)
 
     def _answer(self, x: Vector, value: Scalar) -> Answer:
         x = divide(x, norm(x))

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from ..._arrays import Scalar, Vector, divide, norm
+from ..._arrays import Flag, Scalar, Vector, divide, norm, select
 from ..._newton.driver import Limits, Run, code, iterate
 from ..._newton.pool import iterate_many
 from ..._newton.solution import History, Start
 from ..._newton.status import Status, StepKind
 from ..base import Outcome, default_method
+from .arrow import ArrowPencil, has_arrow_data, has_arrow_shape
 from .flow import Attempt, Flow
 from .merge import Pairs
 from .method import AbstractEigenMethod, AbstractSampler, pool_width
@@ -73,7 +74,10 @@ class PseudoTransient(AbstractEigenMethod):
             assert flow.starts is not None
             # The noise breaks any symmetry, and gives the free entries a value.
             z = flow.starts.centre + noise(seed, problem.cone.dim, sizes.a.dtype) / 8
-            attempt = flow.random_attempt(seed)._replace(z=z, exploring=code(0))
+            zero = jnp.zeros_like(sizes.a)
+            attempt = flow.attempt(
+                Draw(z, code(0), zero), zero, jnp.mean(sizes.weights)
+            )
         else:
             attempt = _attempt_at(flow, start.x, start.y, start.value)
         run = iterate(flow, (attempt, seed), _with_first_look(limits))
@@ -92,7 +96,13 @@ class PseudoTransient(AbstractEigenMethod):
         )
 
     def _sampler(self, problem: Eigenproblem, limits: Limits) -> AbstractSampler:
-        return _Sampler(self._flow(problem, limits.tol), limits)
+        flow = self._flow(problem, limits.tol)
+        general, pencil = _Sampler(flow, limits), flow.pencil
+        if not (isinstance(pencil, DensePencil) and has_arrow_shape(pencil)):
+            return general
+        arrow = ArrowPencil(pencil)
+        flow = Flow(arrow, Starts(arrow.cone, arrow.border.dtype), limits.tol)
+        return _Either(has_arrow_data(pencil), _Sampler(flow, limits), general)
 
 
 default_method.register(Eigenproblem, lambda _: PseudoTransient())
@@ -120,9 +130,34 @@ class _Sampler(AbstractSampler):
     flow: Flow
     limits: Limits
 
+    @property
+    def work(self) -> float:
+        return self.flow.pencil.work
+
     def __call__(self, keys: PRNGKeyArray, count: Int[Array, ""]) -> Pairs:
         seeds = jax.vmap(lambda key: jax.random.bits(key, dtype=jnp.uint32))(keys)
         return _settle(self.flow, (None, seeds), count, self.limits)
+
+
+class _Either(AbstractSampler):
+    """One of two samplers, as the data decide."""
+
+    use_first: Flag
+    first: AbstractSampler
+    second: AbstractSampler
+
+    @property
+    def work(self) -> float:
+        return max(self.first.work, self.second.work)
+
+    def decided(self) -> AbstractSampler:
+        return self.first if self.use_first else self.second
+
+    def __call__(self, keys: PRNGKeyArray, count: Int[Array, ""]) -> Pairs:
+        # Unlike a branch under `vmap`, an empty queue costs nothing.
+        share = jnp.where(self.use_first, count, 0)
+        first, second = self.first(keys, share), self.second(keys, count - share)
+        return select(self.use_first, first, second)
 
 
 def _with_first_look(limits: Limits) -> Limits:
@@ -157,11 +192,11 @@ def _settle(flow: Flow, starts: PyTree, count: ArrayLike, limits: Limits) -> Pai
         radius = jnp.where(state.provisional, -1, state.memory.radius)
         return jnp.append(state.point[0], jnp.stack([state.point[1], radius]))
 
-    sizes, n = flow.pencil.sizes, flow.pencil.cone.dim
-    width = pool_width(n**3 / 3 + 20 * n**2, len(starts[1]))
+    sizes, width = flow.pencil.sizes, pool_width(flow.pencil.work, len(starts[1]))
     table = iterate_many(
         flow, starts, _with_first_look(limits), report, width=width, count=count
     )
     values, radii = table[:, -2:].T * (sizes.a / sizes.b)
     hits = (table[:, -1] > 0).astype(jnp.int32)
-    return Pairs(values, table[:, :-2], values - radii, values + radii, radii, hits)
+    vectors = jax.vmap(flow.pencil.restore)(table[:, :-2])
+    return Pairs(values, vectors, values - radii, values + radii, radii, hits)

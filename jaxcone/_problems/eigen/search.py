@@ -88,7 +88,7 @@ def search(
     rows = max(8, min(128, 2**21 // n))
     if capacity is not None:
         rows = as_count("capacity", capacity, least=1)
-    plan = _Plan(chosen, limits, _chunk_size(n), rows, mesh)
+    plan = _Plan(chosen, limits, rows, mesh)
 
     if not is_traced(problem):
         _check_finite(problem)
@@ -100,11 +100,7 @@ def search(
             )
     if progress:
         raise ValueError("`progress` needs concrete data: call `search` outside `jit`.")
-    plan = dataclasses.replace(
-        plan,
-        chunk=min(plan.chunk, -(-starts // plan.devices)),
-        capacity=capacity or min(rows, starts),
-    )
+    plan = dataclasses.replace(plan, capacity=capacity or min(rows, starts))
     return _search_traced(problem, plan, key, starts)
 
 
@@ -114,8 +110,6 @@ class _Plan:
 
     method: AbstractEigenMethod
     limits: Limits
-    chunk: int
-    """The number of starts that one device runs between two merges."""
     capacity: int
     mesh: Mesh | None
 
@@ -132,9 +126,10 @@ class _Tally(NamedTuple):
     overflow: Flag
 
 
-def _chunk_size(n: int) -> int:
-    work = 1e9 if jax.default_backend() == "cpu" else 1e12
-    return max(1, int(min(work / n**3, work / 2e5)))
+def _chunk_size(sampler: AbstractSampler, n: int) -> int:
+    """The starts that one device runs between two merges: a fraction of a second."""
+    budget = 2e8 if jax.default_backend() == "cpu" else 2e11
+    return max(1, int(budget / max(sampler.work, 5e4, 1e3 * n)))
 
 
 @eqx.filter_jit
@@ -212,16 +207,17 @@ def _search_by_chunks(
     report: Callable[[int, Callable[[], Spectrum]], object],
 ) -> Spectrum:
     """The loop over chunks in Python, where it can report, grow and be interrupted."""
-    sampler = _prepare(problem, plan.method, plan.limits)
+    sampler = _prepare(problem, plan.method, plan.limits).decided()
+    chunk = _chunk_size(sampler, problem.cone.dim)
     tally, capacity = _blank(problem, plan.capacity), plan.capacity
-    stride = plan.chunk * plan.devices
+    stride = chunk * plan.devices
 
     def found() -> Spectrum:
         return _finish(problem, tally, plan.limits.tol)._trimmed()
 
     for first in range(0, starts, stride):
         bounds = np.int32(first), np.int32(starts)
-        pairs = _sample(sampler, key, *bounds, plan.chunk, plan.mesh)
+        pairs = _sample(sampler, key, *bounds, chunk, plan.mesh)
         while (added := _add(tally, pairs, capacity)).overflow and grow:
             capacity *= 8
         tally = added
@@ -235,12 +231,13 @@ def _search_traced(
 ) -> Spectrum:
     frozen = stop_gradient(problem)
     sampler = _prepare(frozen, plan.method, plan.limits)
+    chunk = min(_chunk_size(sampler, problem.cone.dim), -(-starts // plan.devices))
 
     def add_chunk(tally: _Tally, first: Array) -> tuple[_Tally, None]:
-        pairs = _sample(sampler, key, first, starts, plan.chunk, plan.mesh)
+        pairs = _sample(sampler, key, first, starts, chunk, plan.mesh)
         return _add(tally, pairs, plan.capacity), None
 
-    firsts = jnp.arange(0, starts, plan.chunk * plan.devices, dtype=jnp.int32)
+    firsts = jnp.arange(0, starts, chunk * plan.devices, dtype=jnp.int32)
     tally, _ = jax.lax.scan(add_chunk, _blank(problem, plan.capacity), firsts)
     return _with_derivatives(
         problem, plan.method, _finish(frozen, tally, plan.limits.tol)

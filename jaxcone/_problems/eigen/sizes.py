@@ -22,6 +22,7 @@ class Sizes(NamedTuple):
     a: Scalar
     """The root mean square of the norms of A's columns."""
     b: Scalar
+    rows: Vector
     columns: Vector
     """`norm(columns * x)` is the size of the terms in A x."""
     weights: Vector
@@ -29,12 +30,9 @@ class Sizes(NamedTuple):
 
     def terms(self, x: Vector, shifted: Scalar) -> Scalar:
         """The size of the terms in `A x - lambda B x`, given `norm(lambda B x)`."""
-        return jnp.sqrt(jnp.sum(jnp.square(self.columns * x))) + shifted
-
-    @property
-    def floor(self) -> float:
-        """The least scale for a residual, as x itself holds rounding errors."""
-        return 1e-6 if self.a.dtype == jnp.float64 else 0.05
+        size = jnp.sqrt(jnp.sum(jnp.square(self.columns * x))) + shifted
+        # The rounding errors in x meet every column, however large.
+        return jnp.maximum(size, 1e-6 if x.dtype == jnp.float64 else 0.05)
 
 
 def measure(A: Linear, B: Linear | None) -> Sizes:
@@ -65,7 +63,7 @@ def measure(A: Linear, B: Linear | None) -> Sizes:
     spread = jnp.maximum(norm(centred) / n**0.5, float(jnp.finfo(dtype).eps) ** 0.75)
     weights = jnp.minimum(jnp.minimum(rows, columns), spread)
     b = jnp.ones_like(b) if B is None else b
-    return Sizes(a, b, _positive(columns), _positive(weights))
+    return Sizes(a, b, _positive(rows), _positive(columns), _positive(weights))
 
 
 def _mean_size(matrix: Array) -> Scalar:

@@ -1,0 +1,213 @@
+"""`spectrum`: enumerate where that can be done, and search where it cannot."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from ..._arrays import Flag, Scalar, Vector, as_count, is_traced, stop_gradient
+from ..._newton.implicit import differentiable
+from ..._newton.lanes import when_lane
+from ..base import choose_limits
+from ..eigen import Eigenproblem, PseudoTransient, Spectrum, search
+from ..matrices import dtype_of, is_dense, to_dense
+from .blocks import Blocks, enumerate_blocks
+from .candidates import Candidates, one_by_one
+from .verify import find_rough, gather, polish_rough, with_search
+
+_LARGEST_SPARSE = 2000
+_ROWS = 1024
+_Value = TypeVar("_Value")
+
+
+def spectrum(
+    problem: Eigenproblem,
+    key: PRNGKeyArray | None = None,
+    *,
+    starts: int = 1000,
+    capacity: int | None = None,
+    progress: bool | Callable[[int, Spectrum], object] | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+) -> Spectrum:
+    """All eigenvalues relative to a cone, and whether the list is known to be complete.
+
+    They are enumerated for any real A on one Lorentz, rotated Lorentz or circular cone;
+    on the orthant, if no more than 18 coordinates are coupled; and on a product of
+    those, if A and B are block diagonal. B must be positive definite, and on a round
+    cone it must leave the cone circular, as `diag(p, q, ..., q)` does. An interval of
+    eigenvalues is one entry, from `values[i]` to `upper[i]`.
+
+    Elsewhere, or where rounding leaves a candidate in doubt, the values of `search` are
+    added and `complete` is false. Every value is verified on the data as given.
+
+    It works under `jit` and `vmap`. Simple eigenvalues and their vectors have derivatives.
+
+    Args:
+        problem: The eigenproblem.
+        key: The random key of the search; by default a fixed one.
+        starts: The number of starts of the search. With 0 there is no search, and under
+            `jit` none is compiled.
+        capacity: The most entries to keep, and the length of the arrays under `jit`.
+            By default all are kept, but under `jit` at most 1024.
+        progress: As in `search`; used only if a search runs.
+        mesh: As in `search`.
+
+    Example:
+        >>> A = jnp.array([[0.0, 1.0, 0.0], [0.0, 0.0, 0.0], [0.0, 0.0, 0.0]])
+        >>> found = jc.spectrum(jc.Eigenproblem(A, jc.Lorentz(3)))
+        >>> int(found.count), round(float(found.upper[0]), 6), bool(found.complete)
+        (1, 0.5, True)
+    """
+    if not isinstance(problem, Eigenproblem):
+        raise TypeError(
+            f"`problem` must be an Eigenproblem, got {type(problem).__name__}."
+        )
+    if capacity is not None:
+        capacity = as_count("capacity", capacity, least=1)
+    found, _ = solve_for_all(problem, key, starts, capacity, progress, mesh)
+    return found
+
+
+def solve_for_all(
+    problem: Eigenproblem,
+    key: PRNGKeyArray | None,
+    starts: int,
+    capacity: int | None,
+    progress: Any = None,
+    mesh: jax.sharding.Mesh | None = None,
+) -> tuple[Spectrum, Flag]:
+    """The spectrum, and whether a value may be missing for a reason other than room."""
+    starts = as_count("starts", starts, least=0)
+    frozen = stop_gradient(problem) if is_traced(problem) else problem
+    tol = choose_limits(PseudoTransient(), dtype_of(problem.A), None, None).tol
+    blocks = Blocks(problem.cone)
+    rows = max(capacity or 0, _ROWS)
+    candidates, rough = _enumerate(frozen, rows, tol)
+    traced = is_traced((candidates, key))
+    if not traced:
+        _check_finite(frozen)
+        while capacity is None and candidates.overflow:
+            rows *= 16
+            candidates, rough = _enumerate(frozen, rows, tol)
+        candidates, rough = _compacted(candidates, rough)
+
+    candidates = _whenever(
+        jnp.any(rough), polish_rough, (frozen, rough, tol), candidates
+    )
+    if capacity is None and traced:
+        bound = blocks.bound if blocks.supported and problem.B is None else _ROWS
+        capacity = min(max(bound, 64), _ROWS)
+    found = gather(frozen, candidates, tol, capacity or len(candidates.values))
+    doubt = candidates.doubt | ~(found.complete | found.overflow)
+
+    def fall_back(
+        problem: Eigenproblem, key: PRNGKeyArray, known: Spectrum
+    ) -> Spectrum:
+        searched = search(
+            problem,
+            key=key,
+            starts=starts,
+            capacity=capacity,
+            progress=progress,
+            mesh=mesh,
+        )
+        room = capacity or len(known.values) + starts
+        return with_search(
+            problem, known, _padded(searched, capacity or starts), tol, room
+        )
+
+    if starts:
+        key = jax.random.key(0) if key is None else key
+        found = _whenever(doubt, fall_back, (frozen, key), found)
+    found = found if traced else found._trimmed()
+    return _with_derivatives(problem, found) if is_traced(problem) else found, doubt
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _enumerate(
+    problem: Eigenproblem, rows: int, tol: float
+) -> tuple[Candidates, Bool[Array, " rows"]]:
+    """The candidates, and which of them need polishing."""
+
+    def one(problem: Eigenproblem) -> tuple[Candidates, Array]:
+        cone, A, B = problem.cone, problem.A, problem.B
+        if is_dense(A) or cone.dim <= _LARGEST_SPARSE:
+            found = enumerate_blocks(
+                cone, to_dense(A), None if B is None else to_dense(B), rows
+            )
+        else:
+            found = Candidates.empty(1, cone.dim, dtype_of(A)).doubted(True)
+        return found, find_rough(problem, found, tol)
+
+    return one_by_one(one, problem)
+
+
+def _check_finite(problem: Eigenproblem) -> None:
+    for name in "AB":
+        leaves = jax.tree.leaves(
+            eqx.filter(getattr(problem, name), eqx.is_inexact_array)
+        )
+        if not all(np.isfinite(leaf).all() for leaf in leaves):
+            raise ValueError(f"`{name}` must have finite entries, got NaN or infinity.")
+
+
+def _compacted(found: Candidates, rough: Array) -> tuple[Candidates, Array]:
+    """Without most empty rows. Few lengths occur, so compiled code is reused."""
+    empty = np.isnan(found.values)
+    length = 64
+    while length < np.sum(~empty):
+        length *= 4
+    rows = np.argsort(empty, kind="stable")[:length]
+    return jax.device_put(
+        jax.tree.map(
+            lambda leaf: np.asarray(leaf)[rows] if leaf.ndim else leaf, (found, rough)
+        )
+    )
+
+
+def _padded(found: Spectrum, length: int) -> Spectrum:
+    """A trimmed result with its padding back, so that its count causes no compilation."""
+
+    def pad(leaf: Array) -> Array:
+        if not leaf.ndim or len(leaf) == length:
+            return leaf
+        fill = np.nan if eqx.is_inexact_array(leaf) else 0
+        widths = [(0, length - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
+        return (jnp if is_traced(leaf) else np).pad(leaf, widths, constant_values=fill)  # pyright: ignore[reportReturnType]
+
+    return jax.tree.map(pad, found)
+
+
+def _whenever(
+    needed: Flag, update: Callable[..., _Value], data: tuple, value: _Value
+) -> _Value:
+    """`update(*data, value)` if needed. Outside `jit` it is compiled only then."""
+    if not is_traced((needed, data)):
+        return update(*data, value) if needed else value
+    arrays, rest = eqx.partition(data, eqx.is_array)
+    return when_lane(
+        needed,
+        lambda arrays, value: update(*eqx.combine(arrays, rest), value),
+        arrays,
+        value,
+        width=1,
+    )
+
+
+@eqx.filter_jit
+def _with_derivatives(problem: Eigenproblem, found: Spectrum) -> Spectrum:
+    def attach(x: Vector, value: Scalar) -> tuple[Vector, Scalar]:
+        answer = dataclasses.replace(stop_gradient(problem)._answer(x, value), x=x)
+        equation, root = problem._equation(answer, PseudoTransient())
+        answer = differentiable(equation, root, answer, ~jnp.isnan(value))
+        return answer.x, answer.value
+
+    vectors, values = jax.vmap(attach)(found.vectors, found.values)
+    upper = jnp.where(found.upper > found.values, found.upper, values)
+    return dataclasses.replace(found, values=values, upper=upper, vectors=vectors)

@@ -38,14 +38,19 @@ def optimality_error(
     row_norm, column_norm = _relative(1 / units.rows), _relative(1 / units.columns)
 
     x_size, gradient_size, raw_gradient = _sizes(
-        x, _larger(Px, q), column_norm * _larger(Px, q, Ay)
+        x, _larger(Px, q, Ay), column_norm * _larger(Px, q, Ay)
     )
-    y_size, raw_slack = _sizes(y, row_norm * _larger(Ax, jnp.where(far, 0, b)))
-    x_size = jnp.maximum(x_size, units.primal_floor)
-    # Where terms cancel, rounding errors in their parts remain. This allows for them.
-    rounding = float(jnp.finfo(x.dtype).eps) ** (1 / 3)
-    gradient_floor = units.dual_floor + rounding * (y_size + units.weight * x_size)
-    y_size = _larger(y_size, gradient_size, gradient_floor)
+    y_size, slack_size, raw_slack = _sizes(
+        y, jnp.where(far, 0, Ax), row_norm * _larger(Ax, jnp.where(far, 0, b))
+    )
+    # Where terms cancel, rounding errors in proportion to x and y remain. Those are
+    # allowed for up to a point: a diverging iterate must not excuse its own errors.
+    eps = float(jnp.finfo(x.dtype).eps)
+    rounding, limit = eps ** (1 / 3), eps**-0.2
+    curvature = units.weight * x_size
+    gradient_floor = units.dual_floor + jnp.minimum(rounding * (y_size + curvature), limit)
+    x_size = _larger(jnp.minimum(x_size, limit), slack_size, units.primal_floor)
+    y_size = _larger(jnp.minimum(y_size, limit), gradient_size, gradient_floor)
     raw_slack = _larger(raw_slack, units.primal_floor, rounding * x_size)
     raw_gradient = jnp.maximum(raw_gradient, gradient_floor)
 
@@ -89,7 +94,7 @@ def certifies(
         return (error <= allowed) & (margin > tol * terms) & (margin * tol**0.5 > error)
 
     x_size, Ay_size, Px_size = _sizes(x, Ay, divide(Px, units.weight))
-    y_size, ray_error = _sizes(y, jnp.where(units.far, jnp.maximum(Ax, 0), Ax + s))
+    y_size, ray_error = _sizes(y, jnp.where(units.far, 0, Ax + s))
     price, prices = _sums(units.b * y, jnp.abs(units.b * y))
     cost, costs = _sums(units.q * x, jnp.abs(units.q * x))
     return (

@@ -9,9 +9,10 @@ from ..._arrays import Flag, Vector, divide
 from ..._cones.rows import Rows
 from .scaled import Scaled
 
-_SWEEPS = 40
-_RHO = 1.0
-_RELAXATION = 1.6
+_SWEEPS = {0: 10, 1: 100, 2: 40, 3: 12}
+"""By the largest rank of a block, since that decides what a projection costs."""
+_PENALTY = 20.0
+_RELAXATION = 1.7
 _EQUALITY_WEIGHT = 100.0
 
 
@@ -38,7 +39,7 @@ def splitting_guess(data: Scaled, z: Vector) -> tuple[Vector, Vector]:
     assert data.P is not None
     rows, units, A = Rows(data.cone), data.units, data.A
     weights = np.where(rows.mask(rows.equal), _EQUALITY_WEIGHT, 1.0).astype(z.dtype)
-    penalty = _RHO * divide(jnp.trace(data.P), jnp.sum(A * A)) * weights
+    penalty = _PENALTY * divide(jnp.trace(data.P), jnp.sum(A * A)) * weights
     factor = jnp.linalg.cholesky(data.P + A.T @ (penalty[:, None] * A))
     inverse = cho_solve((factor, True), jnp.eye(len(factor), dtype=z.dtype))
     # Far bounds would drown the others in rounding errors.
@@ -52,5 +53,7 @@ def splitting_guess(data: Scaled, z: Vector) -> tuple[Vector, Vector]:
         return x, y, z + _RELAXATION * (penalty * (A @ x) + s - b)
 
     start = jnp.zeros_like(q), jnp.zeros_like(z), z / units.weight
-    x, y, _ = jax.lax.fori_loop(0, _SWEEPS, sweep, start)
+    assert rows.algebra is not None
+    rank = min(max(rows.algebra.ranks.widths, default=0), 3)
+    x, y, _ = jax.lax.fori_loop(0, _SWEEPS[rank], sweep, start)
     return x, units.weight * y

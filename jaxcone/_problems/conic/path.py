@@ -17,19 +17,18 @@ Nesterov-Todd coordinates on the cone rows,
 Neither q nor b appears, so nothing large cancels near a solution or beside a huge bound.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ..._arrays import Scalar, Vector, largest, select
+from ..._arrays import Flag, Scalar, Vector, divide, largest
 from ..._cones.nesterov_todd import NesterovTodd
 from ..._cones.rows import Rows
 from ..._newton.linear import Matrix
 from .scaled import Point, Scaled
 from .systems import Condensed
-
-_REFINEMENTS = 6
 
 
 def centre(data: Scaled) -> Point:
@@ -75,7 +74,7 @@ def path_step(data: Scaled, point: Point) -> Point:
     v, e = scaling.point(x), algebra._identity(x.dtype)
     gap = jnp.sum(v * v) + tau * kappa
     mu = gap / (jnp.sum(e * e) + 1)
-    system = Condensed(data.hessian(), G, E, shift=float(jnp.finfo(x.dtype).eps) ** 0.9)
+    system = Condensed(data.hessian(), G, E, shift=float(jnp.finfo(x.dtype).eps) ** 1.2)
     accuracy = 1e-3 * largest(jnp.concatenate([rx, r_equal]))
 
     def direction(_: int, last: _Direction) -> _Direction:
@@ -87,16 +86,9 @@ def path_step(data: Scaled, point: Point) -> Point:
         fixed = (1 - 2 * eta) * v + scaling.divide(correction - centring * mu * e)
 
         # The remainder is theta times the first solution, plus the second.
-        dx, d_equal, dy = _solve(
-            data,
-            system,
-            G,
-            E,
-            jnp.stack([-rx, jnp.zeros_like(rx)]),
-            jnp.stack([-r_equal, jnp.zeros_like(r_equal)]),
-            jnp.stack([2 * v - r_conic, fixed]),
-            accuracy,
-        )
+        rhs = (-rx, 0 * rx), (-r_equal, 0 * r_equal), (2 * v - r_conic, fixed)
+        solve = functools.partial(_solve, data, system, G, E, accuracy)
+        dx, d_equal, dy = jax.vmap(solve)(tuple(map(jnp.stack, rhs)))  # pyright: ignore[reportArgumentType]
         both = jnp.concatenate([dx, d_equal, dy], axis=1)
         work = jnp.sum(
             both * jnp.concatenate([rx, -r_equal, -r_conic])[None, :], axis=1
@@ -134,37 +126,46 @@ def _solve(
     system: Condensed,
     G: Matrix,
     E: Matrix,
-    top: Matrix,
-    middle: Matrix,
-    bottom: Matrix,
     accuracy: Scalar,
-) -> tuple[Matrix, Matrix, Matrix]:
-    """`P dx + E'de + G'dy = top`, `E dx = middle`, `G dx - dy = bottom`, row by row."""
+    rhs: tuple[Vector, Vector, Vector],
+) -> tuple[Vector, Vector, Vector]:
+    """dx, de and dy from `P dx + E'de + G'dy`, `E dx` and `G dx - dy`.
 
-    def errors(dx: Matrix, de: Matrix, dy: Matrix) -> tuple[Matrix, Matrix]:
-        return top - jax.vmap(data.times_P)(dx) - de @ E - dy @ G, middle - dx @ E.T
+    Near the end of the path, forming G'G loses its smallest eigenvalues to rounding.
+    Products with G and G' keep them, so the first solution is refined by minimal-residual
+    steps (GCR), each of which recovers about one.
+    """
+    top, middle, bottom = rhs
+    n, p = top.size, middle.size
+    passes = min(max(n // 4, 6), 24)
 
     def refine(carry: tuple) -> tuple:
-        solution, error, size, count, _ = carry
-        dx, de = jax.vmap(system.solve)(*error)
-        new = jax.tree.map(jnp.add, solution, (dx, de, dx @ G.T))
-        error = errors(*new)
-        new_size = largest(jnp.concatenate(error, axis=1))
-        go_on = (new_size > accuracy) & (new_size < size / 2) & (count < _REFINEMENTS)
+        solution, error, steps, images, count = carry
+        dx, de = system.solve(error[:n], error[n:])
+        dy = G @ dx
+        step = jnp.concatenate([dx, de, dy])
+        image = jnp.concatenate([data.times_P(dx) + shift * dx + de @ E + dy @ G, E @ dx - shift * de])
+        overlap = images @ image
+        step, image = step - overlap @ steps, image - overlap @ images
+        square, along = jnp.sum(image[None, :] * jnp.stack([image, error]), axis=1)
+        length = jnp.where(count == 0, 1, divide(along, square))
+        unit = divide(1, jnp.sqrt(square))
+        unit = jnp.where(count == 0, 0, unit)
         return (
-            select(~(new_size > size), new, solution),
-            error,
-            new_size,
+            solution + length * step,
+            error - length * image,
+            jax.lax.dynamic_update_index_in_dim(steps, unit * step, count, 0),
+            jax.lax.dynamic_update_index_in_dim(images, unit * image, count, 0),
             count + 1,
-            go_on,
         )
 
-    solution = jnp.zeros_like(top), jnp.zeros_like(middle), -bottom
-    start = (
-        solution,
-        (top + bottom @ G, middle),
-        jnp.full_like(accuracy, jnp.inf),
-        0,
-        True,
-    )
-    return jax.lax.while_loop(lambda carry: carry[-1], refine, start)[0]
+    def unfinished(carry: tuple) -> Flag:
+        _, error, *_, count = carry
+        return (count == 0) | ((count < passes) & (largest(error) > accuracy))
+
+    shift = system.shift
+    solution = jnp.concatenate([jnp.zeros(n + p, top.dtype), -bottom])
+    error = jnp.concatenate([top + bottom @ G, middle])
+    memory = (jnp.zeros((passes, part.size), top.dtype) for part in (solution, error))
+    solution = jax.lax.while_loop(unfinished, refine, (solution, error, *memory, 0))[0]
+    return solution[:n], solution[n : n + p], solution[n + p :]

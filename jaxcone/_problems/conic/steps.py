@@ -118,7 +118,8 @@ class PathThenNewton(AbstractStrategy):
         patience = jnp.where(
             on_path, _PATH_PATIENCE, jnp.where(met, 1, _NEWTON_PATIENCE)
         )
-        over = broken | (idle >= patience) | jnp.where(on_path, residual <= tol, exact)
+        stuck = ~progress & (idle >= patience)
+        over = broken | stuck | jnp.where(on_path, residual <= tol, exact)
         last = over & by_newton & (met | (old.phase == _FINISH))
         status = jnp.where(met, code(Status.solved), code(Status.stalled))
         status = jnp.where(last, status, RUNNING)

@@ -22,8 +22,10 @@ class Condensed(eqx.Module):
 
     scales: Vector
     lu: LU
+    shift: float = eqx.field(static=True)
 
     def __init__(self, P: Matrix, G: Matrix, E: Matrix, shift: float):
+        self.shift = shift
         hessian = P + G.T @ G
         columns = jax.lax.rsqrt(jnp.maximum(jnp.diagonal(hessian), 1))
         rows = divide(1, jnp.max(jnp.abs(E) * columns[None, :], axis=1), 1)

@@ -18,6 +18,7 @@ from ..._arrays import Flag, Scalar, Vector
 from ..._cones.base import AbstractCone, LinearMap
 from ..._newton.krylov import krylov_solve
 from ..matrices import times, to_dense
+from .preconditioner import Rows, row_scales
 from .problem import Eigenproblem
 from .sizes import Sizes
 
@@ -141,6 +142,11 @@ class MatrixFreePencil(AbstractPencil):
 
     problem: Eigenproblem
     sizes: Sizes
+    rows: tuple[Rows | None, Rows | None]
+
+    def __init__(self, problem: Eigenproblem, sizes: Sizes):
+        self.problem, self.sizes = problem, sizes
+        self.rows = problem._rows(sizes.a, sizes.b)
 
     @property
     def cone(self) -> AbstractCone:
@@ -161,12 +167,21 @@ class MatrixFreePencil(AbstractPencil):
             image += system.damping * dx + system.stiffness * (w - dx)
             return image - border * jnp.sum(system.x * w)
 
+        scales = row_scales(
+            *self.rows,
+            system.x,
+            system.jacobian,
+            system.value,
+            system.damping,
+            system.stiffness,
+        )
         w, error = krylov_solve(
             apply,
             -system.F,
             jnp.clip(system.error**0.5, 1e-3, 0.1),
-            max_products=400,
-            restart=min(20, self.cone.dim),
+            preconditioner=lambda w: w / scales,
+            max_products=600,
+            restart=min(30, self.cone.dim),
         )
         return system.unfold(w, error < 0.9)
 

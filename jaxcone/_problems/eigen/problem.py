@@ -15,6 +15,7 @@ from ..._newton.linear import AbstractInverse
 from ..._newton.solution import Answer, Start
 from ..base import AbstractMethod, AbstractProblem, fit_start
 from ..matrices import Linear, as_linear, cast, dtype_of, is_dense, shape_of, times
+from .preconditioner import Rows, row_scales, rows_of
 from .sizes import measure
 
 _DENSE_LIMIT = 1000
@@ -71,6 +72,10 @@ class Eigenproblem(AbstractProblem):
         """The scales of A and of B, never zero."""
         return measure(self.A, self.B)[:2]
 
+    def _rows(self, a: Scalar, b: Scalar) -> tuple[Rows | None, Rows | None]:
+        """What a preconditioner may know of A / a and B / b."""
+        return rows_of(self.A, a, self.cone.dim), rows_of(self.B, b, self.cone.dim)
+
     def _scale(self, answer: Answer) -> Scalar:
         """The size of the terms in `A x - lambda B x`, which errors are relative to."""
         sizes = measure(self.A, self.B)
@@ -96,8 +101,7 @@ class Eigenproblem(AbstractProblem):
         a, b = frozen._scale(answer), norm(frozen._times_B(answer.x))
         b = jnp.where(b > 0, b, 1)
         root = jnp.append(answer.x - answer.y / a, answer.value * b / a)
-        matrix_free = self._is_matrix_free(getattr(method, "matrix_free", None))
-        return NormalMap(self, a, b, matrix_free), root
+        return NormalMap(self, a, b, self._is_matrix_free(None)), root
 
     def _is_matrix_free(self, choice: bool | None) -> bool:
         """The caller's choice, or else whether the data are large and not dense."""
@@ -133,4 +137,9 @@ class NormalMap(AbstractEquation):
     def inverse(self, root: Vector) -> AbstractInverse:
         if not self.matrix_free:
             return super().inverse(root)
-        return KrylovInverse(jax.linearize(self.residual, root)[1])
+        x, jacobian = self.problem.cone._linearise(root[:-1])
+        rows = self.problem._rows(self.a, self.b)
+        scales = jnp.append(row_scales(*rows, x, jacobian, root[-1], 0, 1), 1)
+        return KrylovInverse(
+            jax.linearize(self.residual, root)[1], lambda u: u / scales
+        )

@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from ..._arrays import Flag, Scalar, Vector, divide, norm, select
 from ..._newton.driver import Limits, Run, code, iterate
+from ..._newton.implicit import AbstractEquation
 from ..._newton.pool import iterate_many
-from ..._newton.solution import History, Start
+from ..._newton.solution import Answer, History, Start
 from ..._newton.status import Status, StepKind
 from ..base import Outcome, default_method
 from .arrow import ArrowPencil, has_arrow_data, has_arrow_shape
@@ -94,6 +95,13 @@ class PseudoTransient(AbstractEigenMethod):
             jnp.maximum(run.steps - 1, 0),
             history,
         )
+
+    def _equation(
+        self, problem: Eigenproblem, answer: Answer
+    ) -> tuple[AbstractEquation, Vector]:
+        equation, root = problem._equation(answer, self)
+        matrix_free = problem._is_matrix_free(self.matrix_free)
+        return dataclasses.replace(equation, matrix_free=matrix_free), root
 
     def _sampler(self, problem: Eigenproblem, limits: Limits) -> AbstractSampler:
         flow = self._flow(problem, limits.tol)

@@ -253,7 +253,7 @@ def _with_derivatives(
     def attach(x: Array, value: Array) -> tuple[Array, Array]:
         answer = stop_gradient(problem)._answer(x, value)
         answer = dataclasses.replace(answer, x=x)
-        equation, root = problem._equation(answer, method)
+        equation, root = method._equation(problem, answer)
         answer = differentiable(equation, root, answer, jnp.isfinite(value))
         return answer.x, answer.value
 

@@ -1,0 +1,41 @@
+"""Eigenvalues and checks in plain NumPy, which share no code with the library."""
+
+import numpy as np
+
+from ..reference import project, project_dual
+
+PARETO = np.array([[8, -1, 4], [3, 4, 0.5], [2, -0.5, 6]])
+PARETO_VALUES = [4.1339746, 4.6020842, 5, 5.8660254, 6, 7, 8, 9.3979158, 10]
+
+
+def uniform_matrix(rng, n, symmetric=False):
+    """Entries uniform in [-1, 1], symmetrised if asked."""
+    A = rng.uniform(-1, 1, (n, n))
+    return (A + A.T) / 2 if symmetric else A
+
+
+def lorentz_values(A):
+    """The Lorentz spectrum of a generic matrix, from two ordinary eigenproblems."""
+    a, b, c, D = A[0, 0], A[0, 1:], A[1:, 0], A[1:, 1:]
+    identity = np.eye(len(D))
+    values, vectors = np.linalg.eig(A)
+    inside = np.abs(vectors[0]) > np.linalg.norm(vectors[1:], axis=0)
+    found = list(values[inside & (values.imag == 0)].real)
+    shifts = np.linalg.eigvals(np.block([[D, np.outer(c, c)], [identity, D.T]]))
+    for shift in shifts[shifts.imag == 0].real:
+        head = a - b @ np.linalg.solve(D - shift * identity, c)
+        if head >= shift:
+            found.append((head + shift) / 2)
+    return np.sort(found)
+
+
+def violation(A, blocks, x, value, B=None):
+    """The largest error in the conditions for an eigenpair, relative to A."""
+    x = np.asarray(x, float)
+    y = (A @ x - float(value) * (x if B is None else B @ x)) / np.linalg.norm(A, 2)
+    return max(
+        abs(np.linalg.norm(x) - 1),
+        np.linalg.norm(x - project(blocks, x)),
+        np.linalg.norm(y - project_dual(blocks, y)),
+        abs(x @ y),
+    )

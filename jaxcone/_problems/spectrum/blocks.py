@@ -50,7 +50,7 @@ class Blocks:
 
 
 def enumerate_blocks(
-    cone: AbstractCone, A: Square, B: Square | None, rows: int
+    cone: AbstractCone, A: Square, B: Square | None, rows: int, symmetric: bool
 ) -> Candidates:
     """The candidates of all blocks; `rows` limits those of the orthant."""
     blocks, n = Blocks(cone), len(A)
@@ -74,7 +74,7 @@ def enumerate_blocks(
         usable &= _is_negligible(M, coupling)
 
     def everything() -> Candidates:
-        lists = [_round_blocks(*group, A, B) for group in blocks.round]
+        lists = [_round_blocks(*group, A, B, symmetric) for group in blocks.round]
         if len(where := blocks.orthant):
             found = orthant_candidates(
                 *_take(A, B, where), min(rows, blocks.orthant_bound)
@@ -116,14 +116,16 @@ def _multiple_of_mass(cone: AbstractCone, A: Square, B: Square | None) -> Candid
 
 
 def _round_blocks(
-    cones: Round, where: np.ndarray, A: Square, B: Square | None
+    cones: Round, where: np.ndarray, A: Square, B: Square | None, symmetric: bool
 ) -> Candidates:
     def block(pair: tuple[Round, Array]) -> Candidates:
         cone, where = pair
-        return _placed(circular_candidates(cone, *_take(A, B, where)), where, len(A))
+        found = circular_candidates(cone, *_take(A, B, where), symmetric)
+        return _placed(found, where, len(A))
 
     if where.shape == (1, len(A)):
-        return circular_candidates(jax.tree.map(lambda leaf: leaf[0], cones), A, B)
+        cone = jax.tree.map(lambda leaf: leaf[0], cones)
+        return circular_candidates(cone, A, B, symmetric)
     return jax.tree.map(
         lambda leaf: jnp.any(leaf) if leaf.ndim == 1 else jax.lax.collapse(leaf, 0, 2),
         jax.lax.map(block, (cones, jnp.asarray(where))),

@@ -73,7 +73,7 @@ class Bordered(eqx.Module):
 def onto_sphere(u: Vector, gaps: Vector, noise: Scalar) -> tuple[Vector, Flag]:
     """The unit vector with the least `gaps * change`, and whether noise explains that."""
     weighted, excess = divide(u, gaps), jnp.sum(u * u) - 1
-    sensitivity = norm(weighted)
+    sensitivity = jnp.linalg.norm(weighted)
     explained = jnp.abs(excess) <= jnp.minimum(2 * noise * sensitivity, jnp.sqrt(noise))
     u -= divide(excess / 2, sensitivity) * divide(divide(weighted, sensitivity), gaps)
-    return divide(u, norm(u)), explained
+    return divide(u, jnp.linalg.norm(u)), explained

@@ -1,6 +1,7 @@
 """One Lorentz, rotated Lorentz or circular cone, reduced to a circular cone and B = I."""
 
 import dataclasses
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,13 @@ from .symmetric import add_symmetric
 Round = Lorentz | RotatedLorentz | Circular
 
 
-def circular_candidates(cone: Round, A: Square, B: Square | None) -> Candidates:
-    """Every eigenpair on one cone of dimension 2 or more."""
+def circular_candidates(
+    cone: Round, A: Square, B: Square | None, symmetric: bool
+) -> Candidates:
+    """Every eigenpair on one cone of dimension 2 or more.
+
+    If A is known to be `symmetric`, the general method is not compiled.
+    """
     n, dtype = len(A), A.dtype
     tangent, reduces = jnp.ones((), dtype), jnp.array(True)
     size, basis = magnitude(A), None
@@ -37,17 +43,12 @@ def circular_candidates(cone: Round, A: Square, B: Square | None) -> Candidates:
     parts = Bordered(A, tangent, jnp.where(size == 0, 1, size))
     # This also turns away a ray, a half-space and a B that is not positive definite.
     reduces &= jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(parts)))
-    symmetric = norm(A - A.T) <= noise_level(dtype) * size
 
-    found = jax.lax.switch(
-        jnp.where(reduces, 1 + symmetric, 0),
-        [
-            lambda found: found.doubted(True),
-            lambda found: add_general(parts, found),
-            lambda found: add_symmetric(A, parts, found),
-        ],
-        Candidates.empty(4 * n, n, dtype),
-    )
+    branches = [lambda found: found.doubted(True), partial(add_symmetric, A, parts)]
+    branches += [] if symmetric else [partial(add_general, parts)]
+    skew = norm(A - A.T) > noise_level(dtype) * size
+    choice = jnp.where(reduces, 1 + skew, 0)
+    found = jax.lax.switch(choice, branches, Candidates.empty(4 * n, n, dtype))
     vectors = found.vectors if basis is None else found.vectors @ basis.T
     return dataclasses.replace(
         found.doubted(found.overflow), vectors=vectors, overflow=jnp.array(False)

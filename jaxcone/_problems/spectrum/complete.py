@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from ..._newton.implicit import differentiable
 from ..._newton.lanes import when_lane
 from ..base import choose_limits
 from ..eigen import Eigenproblem, PseudoTransient, Spectrum, search
-from ..matrices import dtype_of, is_dense, to_dense
+from ..matrices import Linear, dtype_of, is_dense, to_dense
 from .blocks import Blocks, enumerate_blocks
 from .candidates import Candidates, one_by_one
 from .verify import find_rough, gather, polish_rough, with_search
@@ -80,6 +81,7 @@ def solve_for_all(
     capacity: int | None,
     progress: Any = None,
     mesh: jax.sharding.Mesh | None = None,
+    symmetric: bool = False,
 ) -> tuple[Spectrum, Flag]:
     """The spectrum, and whether a value may be missing for a reason other than room."""
     starts = as_count("starts", starts, least=0)
@@ -87,13 +89,15 @@ def solve_for_all(
     tol = choose_limits(PseudoTransient(), dtype_of(problem.A), None, None).tol
     blocks = Blocks(problem.cone)
     rows = max(capacity or 0, _ROWS)
-    candidates, rough = _enumerate(frozen, rows, tol)
+    symmetric = symmetric or _is_symmetric(problem.A)
+    enumerate_ = partial(_enumerate, frozen, tol, symmetric and bool(blocks.round))
+    candidates, rough = enumerate_(rows)
     traced = is_traced((candidates, key))
     if not traced:
         _check_finite(frozen)
         while capacity is None and candidates.overflow:
             rows *= 16
-            candidates, rough = _enumerate(frozen, rows, tol)
+            candidates, rough = enumerate_(rows)
         candidates, rough = _compacted(candidates, rough)
 
     candidates = _whenever(
@@ -102,8 +106,7 @@ def solve_for_all(
     if capacity is None and traced:
         bound = blocks.bound if blocks.supported and problem.B is None else _ROWS
         capacity = min(max(bound, 64), _ROWS)
-    found = gather(frozen, candidates, tol, capacity or len(candidates.values))
-    doubt = candidates.doubt | ~(found.complete | found.overflow)
+    found, doubt = gather(frozen, candidates, tol, capacity or len(candidates.values))
 
     def fall_back(
         problem: Eigenproblem, key: PRNGKeyArray, known: Spectrum
@@ -131,21 +134,25 @@ def solve_for_all(
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
 def _enumerate(
-    problem: Eigenproblem, rows: int, tol: float
+    problem: Eigenproblem, tol: float, symmetric: bool, rows: int
 ) -> tuple[Candidates, Bool[Array, " rows"]]:
     """The candidates, and which of them need polishing."""
 
     def one(problem: Eigenproblem) -> tuple[Candidates, Array]:
         cone, A, B = problem.cone, problem.A, problem.B
         if is_dense(A) or cone.dim <= _LARGEST_SPARSE:
-            found = enumerate_blocks(
-                cone, to_dense(A), None if B is None else to_dense(B), rows
-            )
+            B = None if B is None else to_dense(B)
+            found = enumerate_blocks(cone, to_dense(A), B, rows, symmetric)
         else:
             found = Candidates.empty(1, cone.dim, dtype_of(A)).doubted(True)
         return found, find_rough(problem, found, tol)
 
     return one_by_one(one, problem)
+
+
+def _is_symmetric(A: Linear) -> bool:
+    """Whether A can be seen to be symmetric before anything is compiled."""
+    return is_dense(A) and not is_traced(A) and np.array_equal(A, np.asarray(A).T)  # pyright: ignore[reportArgumentType]
 
 
 def _check_finite(problem: Eigenproblem) -> None:

@@ -66,7 +66,7 @@ def copositivity(
     """
     A = to_dense(Eigenproblem(A, cone).A)
     A = A / 2 + A.T / 2
-    found, doubt = solve_for_all(Eigenproblem(A, cone), key, starts, capacity=1)
+    found, doubt = solve_for_all(Eigenproblem(A, cone), key, starts, 1, symmetric=True)
     if not len(found.values):
         return Copositivity(
             ~doubt, ~doubt, jnp.full((), jnp.nan, A.dtype), jnp.full_like(A[0], jnp.nan)

@@ -46,6 +46,10 @@ class Eigensystem(eqx.Module):
         self.drifts = 10 * (self.errors + others) / jnp.maximum(gaps, noise)
 
     @property
+    def converged(self) -> Flag:
+        return jnp.all(jnp.isfinite(self.errors), axis=-1)
+
+    @property
     def maybe_real(self) -> Mask:
         return jnp.abs(self.values.imag) <= self.errors
 
@@ -133,5 +137,5 @@ def visit_eigenspaces(
         pending = (pending & ~done).at[index].min(~lone)
         return pending, singly | members, visit(space, carry), doubt
 
-    state = pending, jnp.zeros_like(pending), carry, jnp.array(False)
+    state = pending, jnp.zeros_like(pending), carry, ~system.converged
     return jax.lax.while_loop(lambda state: jnp.any(state[0]), step, state)[2:]

@@ -12,8 +12,9 @@ There are three kinds of eigenvector, in the notation of `bordered`:
 
 import jax
 import jax.numpy as jnp
+from jax.numpy.linalg import norm
 
-from ..._arrays import Scalar, Vector, divide, norm
+from ..._arrays import Scalar, Vector, divide
 from .bordered import Bordered, onto_sphere
 from .candidates import Candidates, Square, magnitude
 from .eigenspaces import Eigenspace, Eigensystem, shifted, visit_eigenspaces

@@ -47,16 +47,13 @@ def orthant_candidates(A: Square, B: Square | None, rows: int) -> Candidates:
             codes = number * batch + jnp.arange(1, batch + 1)
             masks = (codes[:, None] >> jnp.arange(width)[None, :]) % 2 == 1
             faces = jax.vmap(lambda mask: _Face(block, mass, mask))(masks)
-            wanted, broken = (
-                codes <= supports,
-                jnp.isnan(faces.system.errors).any(axis=1),
-            )
+            wanted = codes <= supports
             return for_each(
                 wanted & jnp.any(faces.pending, axis=1),
                 lambda i, found: jax.tree.map(lambda leaf: leaf[i], faces).add(
                     found, where
                 ),
-                found.doubted(jnp.any(wanted & broken)),
+                found.doubted(jnp.any(wanted & ~faces.system.converged)),
             )
 
         return jax.lax.fori_loop(0, -(-supports // batch), add_batch, found)
@@ -139,8 +136,10 @@ class _Face(eqx.Module):
         def visit(space: Eigenspace, found: Candidates) -> Candidates:
             new = space.null[-1] & ~settled(space.value, found)
             x, exists, doubt = or_zeros(new, lambda: self._eigenvector(space))
+            # Large entries that x does not meet must not merge values of other supports.
+            own = radius * jnp.linalg.norm(jnp.abs(self.matrix) @ x)
             x = blank.at[where].set(x, mode="drop")
-            return found.add(exists, self.scale * space.value, x, radius).doubted(doubt)
+            return found.add(exists, self.scale * space.value, x, own).doubted(doubt)
 
         found, doubt = visit_eigenspaces(
             self.matrix, self.system, self.pending, self.noise, visit, found, settled
@@ -163,7 +162,8 @@ class _Face(eqx.Module):
         error = (self.noise + jnp.minimum(space.radius, self.noise**0.5)) / space.gap
         refuted = norm(t) + error * jnp.sum(multipliers) < 1
         proven = exists & (jnp.min(normals @ t) >= -10 * slack)
-        return jnp.maximum(basis @ t, 0), proven, ~(proven | refuted)
+        x = basis @ divide(t, jnp.linalg.norm(t))
+        return jnp.maximum(x, 0), proven, ~(proven | refuted)
 
 
 def _least_entry(A: Square, B: Square | None) -> Scalar:

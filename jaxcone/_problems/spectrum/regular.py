@@ -11,9 +11,10 @@ a count: each one that may be real must be accounted for, or the list is in doub
 
 import jax
 import jax.numpy as jnp
+from jax.numpy.linalg import norm
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..._arrays import Flag, Scalar, Vector, divide, norm
+from ..._arrays import Flag, Scalar, Vector, divide
 from ..._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
 from ..._newton.linear import LU
 from ..._newton.status import Status, StepKind
@@ -33,6 +34,7 @@ def add_regular(
     identity = jnp.eye(len(D), dtype=D.dtype)
     roots = jnp.linalg.eigvals(jnp.block([[D, jnp.outer(c, c)], [identity, D.T]]))
     newton = _Newton(D, c, noise)
+    found = found.doubted(~(jnp.all(jnp.isfinite(roots)) & system.converged))
 
     # A double root splits by sqrt(eps) times the condition of the eigenvalues near it.
     distances = jnp.abs(roots.real[:, None] - system.values[None, :]) + eps
@@ -83,7 +85,7 @@ def _is_blurred(D: Square, c: Vector, root: Complex[Array, ""], noise: Scalar) -
     M = shifted(D.astype(root.dtype), root - 1j * root.imag * 0.5**0.5)
     factors = LU(M @ M.T - jnp.outer(c, c))
     x = factors.solve(jnp.cos(jnp.arange(len(D), dtype=D.dtype)).astype(root.dtype))
-    growth = jnp.linalg.norm(factors.solve(x.conj() / jnp.linalg.norm(x)))
+    growth = norm(factors.solve(x.conj() / norm(x)))
     return ~(growth * noise < 20)
 
 

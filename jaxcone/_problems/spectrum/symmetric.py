@@ -7,9 +7,10 @@ rises to the nearest root of 1 / norm(u) = 1, or passes the peak if there is non
 
 import jax.numpy as jnp
 from jax import lax
+from jax.numpy.linalg import norm
 from jaxtyping import Array
 
-from ..._arrays import Scalar, Vector, divide, norm
+from ..._arrays import Scalar, Vector, divide
 from ..._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
 from ..._newton.status import Status, StepKind
 from .bordered import Bordered, onto_sphere
@@ -70,7 +71,8 @@ def add_symmetric(A: Square, parts: Bordered, found: Candidates) -> Candidates:
         x = vectors[:, index] * jnp.sign(vectors[0, index])
         return found.add(True, values[index], x, parts.slack * parts.scale)
 
-    return for_each(inside, interior, found)
+    converged = jnp.isfinite(jnp.sum(poles) + jnp.sum(values))
+    return for_each(inside, interior, found.doubted(~converged))
 
 
 class _Secular(AbstractStrategy):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..._arrays import Scalar, Vector, norm
+from ..._arrays import Flag, Scalar, Vector, norm
 from ..._newton.driver import Limits
 from ..eigen import Eigenproblem, Spectrum
 from ..eigen.merge import Pairs, as_spectrum, merge
@@ -68,8 +68,8 @@ def polish_rough(
 @jax.default_matmul_precision("highest")
 def gather(
     problem: Eigenproblem, found: Candidates, tol: float, capacity: int
-) -> Spectrum:
-    """The distinct values and intervals among verified candidates."""
+) -> tuple[Spectrum, Flag]:
+    """The distinct values and intervals among the candidates, and whether in doubt."""
     pairs = Pairs(
         found.values,
         found.vectors,
@@ -79,13 +79,14 @@ def gather(
         found.filled.astype(jnp.int32),
     )
     result, intact = _merged(problem, pairs, found.starts, found.values, tol, capacity)
-    overflow = result.overflow | found.overflow
-    return dataclasses.replace(
+    overflow, doubt = result.overflow | found.overflow, found.doubt | ~intact
+    result = dataclasses.replace(
         result,
         hits=jnp.zeros_like(result.hits),
         overflow=overflow,
-        complete=intact & ~found.doubt & ~overflow,
+        complete=~doubt & ~overflow,
     )
+    return result, doubt
 
 
 @eqx.filter_jit
@@ -138,7 +139,7 @@ def _merged(
     ends: Vector,
     tol: float,
     capacity: int,
-) -> tuple[Spectrum, Bool[Array, ""]]:
+) -> tuple[Spectrum, Flag]:
     """Merged pairs with the intervals [starts, ends], and whether all were verified."""
     merged, overflow = merge(pairs, capacity)
     result = as_spectrum(problem, merged, tol, converged=0, overflow=overflow)

@@ -1,0 +1,94 @@
+"""`jaxcone solve`: the log, exit codes, and the stored format of a solution."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+# As release 0.1 writes it, but for digits. Every later release must start from it.
+VERSION_1 = """{
+ "format": "jaxcone-solution",
+ "version": 1,
+ "status": "solved",
+ "message": "The conditions hold to the tolerance on the data as given.",
+ "success": true,
+ "value": 2.2360679775,
+ "residual": 1e-10,
+ "steps": 1,
+ "x": [2.2360679775, 2.0, 1.0],
+ "y": [0.25, -0.2236067977, -0.1118033989, 0.3333333333, 0.298142397, -0.1490711985,
+       0.4166666667, -0.1863389981, 0.3726779962],
+ "s": [2.2360679775, 2.0, 1.0, 2.2360679775, -2.0, 1.0, 2.2360679775, 1.0, -2.0],
+ "history": {"residual": [1.0, 1e-10], "kind": ["start", "newton"]}
+}
+"""
+
+
+def linear_program(sense, lower, upper):
+    """Optimise x + 10 subject to x >= lower and, if `upper` is given, x <= upper."""
+    Path("lp.cbf").write_text(
+        f"VER\n3\nOBJSENSE\n{sense}\nVAR\n1 1\nF 1\nCON\n2 2\nL+ 1\nL- 1\n"
+        "OBJACOORD\n1\n0 1\nOBJBCOORD\n10\n"
+        f"ACOORD\n2\n0 0 1\n1 0 {int(upper is not None)}\n"
+        f"BCOORD\n2\n0 {-lower}\n1 {-(upper or 1)}\n"
+    )
+    return "lp.cbf"
+
+
+def test_log_and_saved_solution(run, examples):
+    code, out, err = run("solve", examples / "program.cbf", "--save", "a.json")
+    saved, expected = json.loads(Path("a.json").read_text()), json.loads(VERSION_1)
+    assert (code, err) == (0, "")
+    assert "status    solved" in out and "value     2.2360679775" in out
+    assert sum(line[:4].strip().isdigit() for line in out.splitlines()) == (
+        saved["steps"] + 1
+    )
+    assert saved.keys() >= expected.keys()
+    for key in ("value", "x", "y", "s"):
+        np.testing.assert_allclose(saved[key], expected[key], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_solution_of_version_1_is_a_warm_start(run, examples):
+    Path("start.json").write_text(VERSION_1)
+    result = run("solve", examples / "program.cbf", "--start", "start.json", "--json")
+    assert result.code == 0 and json.loads(result.out)["steps"] <= 2
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (VERSION_1[:200], "not a solution"),
+        ("[1, 2, 3]", "not a solution"),
+        (VERSION_1.replace('"version": 1', '"version": 2'), "newer release"),
+        (VERSION_1.replace("0.25", "null"), "not finite"),
+        (VERSION_1.replace("0.25, ", ""), "start.y"),
+    ],
+    ids=range(5),
+)
+def test_bad_starts(run, examples, text, cause):
+    Path("start.json").write_text(text)
+    code, _, err = run("solve", examples / "program.cbf", "--start", "start.json")
+    assert code == 2 and cause in err and err.count("\n") == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("program", "code", "status", "value"),
+    [
+        (("MAX", 1, 2), 0, "solved", pytest.approx(12)),
+        (("MAX", 3, 2), 3, "infeasible", None),
+        (("MAX", 1, None), 4, "unbounded", None),
+    ],
+)
+def test_exit_codes(run, program, code, status, value):
+    result = run("solve", linear_program(*program), "--json")
+    document = json.loads(result.out)
+    assert (result.code, document["status"], document["value"]) == (code, status, value)
+
+
+@pytest.mark.slow
+def test_a_failure_says_what_to_try(run, examples):
+    code, out, _ = run("solve", examples / "program.cbf", "--max-steps", 1, "--quiet")
+    assert code == 1 and out.startswith("status    max_steps") and "Raise" in out

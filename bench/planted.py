@@ -5,8 +5,8 @@ import numpy as np
 
 import jaxcone as jc
 from bench._harness import Table
-from tests.planted import kkt_error, plant
-from tests.reference import project_dual, smat, svec
+from tests.planted import kkt_error, newton_matrix, plant
+from tests.reference import smat, svec
 
 N = 15
 FAMILIES = {
@@ -14,7 +14,10 @@ FAMILIES = {
     "QP": ([jc.Zero(4), jc.Orthant(30)], True),
     "SOCP": ([jc.Zero(4), *[jc.Lorentz(5)] * 6], False),
     "SDP": ([jc.PSD(7)], False),
-    "mixture": ([jc.Zero(2), jc.Orthant(8), jc.Lorentz(4), jc.Lorentz(4), jc.PSD(4)], True),
+    "mixture": (
+        [jc.Zero(2), jc.Orthant(8), jc.Lorentz(4), jc.Lorentz(4), jc.PSD(4)],
+        True,
+    ),
 }
 KINDS = ["plain", "badly scaled", "redundant rows", "weakly active"]
 
@@ -50,7 +53,10 @@ def draw(rng, blocks, quadratic, kind):
     if kind != "badly scaled":
         return data, data, np.ones(N)
     free = [b.dim if isinstance(b, jc.Zero | jc.Orthant) else 1 for b in blocks]
-    rows = [np.resize(rng.uniform(-4, 4, k), b.dim) for k, b in zip(free, blocks, strict=True)]
+    rows = [
+        np.resize(rng.uniform(-4, 4, k), b.dim)
+        for k, b in zip(free, blocks, strict=True)
+    ]
     rows, columns = 10 ** np.concatenate(rows), 10 ** rng.uniform(-4, 4, N)
     cost = 10 ** rng.uniform(-6, 6)
     scaled = data._replace(
@@ -64,32 +70,32 @@ def draw(rng, blocks, quadratic, kind):
 
 def is_regular(data, blocks):
     """Whether the Newton matrix at the planted solution is well conditioned."""
-    z, eye = data.y - data.s, np.eye(len(data.b))
-    ahead = np.array([project_dual(blocks, z + 1e-7 * h) for h in eye]) - data.y
-    behind = data.y - np.array([project_dual(blocks, z - 1e-7 * h) for h in eye])
-    V = ahead / 1e-7
-    P = np.zeros((N, N)) if data.P is None else data.P
-    matrix = np.block([[P, data.A.T @ V], [data.A, V - eye]])
-    return np.abs(ahead - behind).max() < 1e-10 and np.linalg.cond(matrix) < 1e5
+    return newton_matrix(data, blocks, data.y - data.s) is not None
 
 
 def solve_all(blocks, problems, starts=None):
     solve = jax.vmap(lambda data, start: jc.solve(data.program(blocks), start=start))
     batch = solve(jax.tree.map(lambda *parts: np.stack(parts), *problems), starts)
     on_host = jax.tree.map(np.asarray, batch)
-    return batch, [jax.tree.map(lambda a, i=i: a[i], on_host) for i in range(len(problems))]
+    return batch, [
+        jax.tree.map(lambda a, i=i: a[i], on_host) for i in range(len(problems))
+    ]
 
 
 def run(options):
     count, rows = 5 if options.quick else 50, []
     for family, (blocks, quadratic) in FAMILIES.items():
         rng = np.random.default_rng(0)
-        drawn = [draw(rng, blocks, quadratic, kind) for kind in KINDS for _ in range(count)]
+        drawn = [
+            draw(rng, blocks, quadratic, kind) for kind in KINDS for _ in range(count)
+        ]
         problems = [data for data, _, _ in drawn]
         batch, solutions = solve_all(blocks, problems)
         solved, errors = 0, []
         for (data, plain, units), solution in zip(drawn, solutions, strict=True):
-            solved += solution.status.code == 0 and kkt_error(data, blocks, solution) < 1e-8
+            solved += (
+                solution.status.code == 0 and kkt_error(data, blocks, solution) < 1e-8
+            )
             if is_regular(plain, blocks):
                 errors.append(np.abs(solution.x * units - plain.x).max())
 
@@ -100,7 +106,9 @@ def run(options):
             return part * (1 + 1e-3 * rng.normal(size=part.shape))
 
         # A degenerate program has no solution near the old one once its data move.
-        nearby = [d._replace(q=moved(d.q), A=moved(d.A), b=moved(d.b)) for d in problems]
+        nearby = [
+            d._replace(q=moved(d.q), A=moved(d.A), b=moved(d.b)) for d in problems
+        ]
         warm = solve_all(blocks, nearby, batch)[0]
         regular = np.array([is_regular(plain, blocks) for _, plain, _ in drawn])
         rows.append(
@@ -115,6 +123,12 @@ def run(options):
                 float(np.median(warm.steps[warm.success])),
             ]
         )
-    header = ["family", "solved", "median steps", "nondegenerate", "their worst error in x"]
+    header = [
+        "family",
+        "solved",
+        "median steps",
+        "nondegenerate",
+        "their worst error in x",
+    ]
     header += ["solved in float32", "warm steps, nondegenerate", "warm steps, all"]
     yield Table("planted", header, rows)

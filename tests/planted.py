@@ -56,3 +56,56 @@ def kkt_error(data, blocks, solution):
         relative(y - project_dual(blocks, y), y),
         relative(s @ y, np.abs(data.b) @ np.abs(y), np.abs(data.q) @ np.abs(x), x @ Px),
     )
+
+
+def projection_jacobian(blocks, z, step=1e-5):
+    """The Jacobian of the dual projection by differences, or None beside a kink."""
+    centre = project_dual(blocks, z)
+    ahead, behind = (
+        np.array([project_dual(blocks, z + h) - centre for h in size * np.eye(len(z))])
+        / size
+        for size in (step, -step)
+    )
+    return (ahead + behind) / 2 if np.abs(ahead - behind).max() < 1e-3 else None
+
+
+def newton_matrix(data, blocks, z):
+    """The Jacobian of the projection equations in (x, z); None unless it is regular."""
+    V = projection_jacobian(blocks, z)
+    if V is None:
+        return None
+    P = np.zeros((len(data.q),) * 2) if data.P is None else data.P
+    matrix = np.block([[P, data.A.T @ V], [data.A, V - np.eye(len(z))]])
+    return matrix if np.linalg.cond(matrix) < 1e5 else None
+
+
+def resolve(data, blocks):
+    """x, z and the Newton matrix for a strictly convex program; None if degenerate.
+
+    Douglas-Rachford sweeps come close, and Newton steps finish.
+    """
+    P, q, A, b = data[:4]
+    inverse, z = np.linalg.inv(P + A.T @ A), data.y - data.s
+    for _ in range(400):
+        y = project_dual(blocks, z)
+        x = inverse @ (A.T @ (b - 2 * y + z) - q)
+        z = y + A @ x - b
+    for _ in range(8):
+        y = project_dual(blocks, z)
+        residual = np.append(P @ x + q + A.T @ y, A @ x + y - z - b)
+        matrix = newton_matrix(data, blocks, z)
+        if matrix is None:
+            return None
+        if np.abs(residual).max() < 1e-12:
+            return x, z, matrix
+        x, z = np.split(np.append(x, z) - np.linalg.solve(matrix, residual), [len(q)])
+    return None
+
+
+def gradient_of_squares(data, blocks):
+    """x and the gradient of `sum(x ** 2)` in q; None for a degenerate program."""
+    root = resolve(data, blocks)
+    if root is None:
+        return None
+    x, z, matrix = root
+    return x, -np.linalg.solve(matrix.T, np.append(2 * x, 0 * z))[: len(x)]

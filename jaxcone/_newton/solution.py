@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import Scalar, Vector, as_real, as_vector, is_traced
+from .display import html_table
 from .status import Status, StatusArray
 
 
@@ -106,6 +107,9 @@ class Solution(eqx.Module):
             return eqx.tree_pformat(self)
         lines = [f"  {label:<9}{text}" for label, text in self._summary()]
         return "\n".join(["Solution", *lines])
+
+    def _repr_html_(self) -> str:
+        return html_table(self._summary())
 
 
 def _show(array: Any, digits: int) -> str:

@@ -52,7 +52,9 @@ class AbstractMethod(eqx.Module):
     def _run(self, problem: Any, start: Start | None, limits: Limits) -> Outcome:
         """Iterate on a prepared problem whose gradients are stopped."""
 
-    def _equation(self, problem: Any, answer: Answer) -> tuple[AbstractEquation, PyTree]:
+    def _equation(
+        self, problem: Any, answer: Answer
+    ) -> tuple[AbstractEquation, PyTree]:
         """The equation for the derivatives: the problem's, unless a setting changes it."""
         return problem._equation(answer, self)
 

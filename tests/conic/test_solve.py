@@ -71,7 +71,9 @@ def test_integer_programs_agree_with_highs(seed):
     solution = box(q, A, b)
 
     def highs(q):
-        return scipy.optimize.linprog(q, A[2:], b[2:], A[:2], b[:2], bounds=(None, None))
+        return scipy.optimize.linprog(
+            q, A[2:], b[2:], A[:2], b[:2], bounds=(None, None)
+        )
 
     if solution.status == jc.Status.infeasible:
         y = np.asarray(solution.y)
@@ -137,7 +139,9 @@ def test_zero_solution_and_zero_data():
         assert solution.success and abs(solution.x[0]) < 1e-12
 
 
-@pytest.mark.parametrize("P", [[[1, 0], [0, -1e-6]], [[1, 2], [2, 1]], [[0, 1], [1, 0]]])
+@pytest.mark.parametrize(
+    "P", [[[1, 0], [0, -1e-6]], [[1, 2], [2, 1]], [[0, 1], [1, 0]]]
+)
 def test_an_indefinite_objective_is_reported(P):
     A = [[0, 0], [0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]]
     assert box([0, 0], A, [0, 0, 1, 1, 1, 1], P).status == jc.Status.nonconvex
@@ -153,7 +157,9 @@ def test_warm_start_and_history(rng):
     for _ in range(9):
         data = plant(rng, 6, MIXED)
         moved = data._replace(q=data.q * (1 + 1e-3 * rng.normal(size=6)))
-        warm = jc.solve(moved.program(MIXED), start=jc.Start(data.x, data.y), history=True)
+        warm = jc.solve(
+            moved.program(MIXED), start=jc.Start(data.x, data.y), history=True
+        )
         assert warm.success and kkt_error(moved, MIXED, warm) < 1e-8
         assert len(warm.history.kind) == warm.steps + 1
         assert warm.history.kind[1] == jc.StepKind.newton
@@ -179,7 +185,9 @@ def test_maximising_sparse_data_with_an_offset(rng):
     data = plant(rng, 5, BOX)
     A, P = scipy.sparse.csr_array(data.A), scipy.sparse.csc_array(-data.P)
     cone = jc.Product(*BOX)
-    solution = jc.solve(jc.ConicProgram(-data.q, A, data.b, cone, P, offset=7, maximize=True))
+    solution = jc.solve(
+        jc.ConicProgram(-data.q, A, data.b, cone, P, offset=7, maximize=True)
+    )
     assert solution.success and kkt_error(data, BOX, solution) < 1e-10
     assert solution.value == pytest.approx(7 - data.x @ (data.P @ data.x / 2 + data.q))
 
@@ -191,7 +199,9 @@ def test_programs_without_inequalities(rng, cone):
     b = np.ones(cone.dim)
     matrix = np.block([[P, A.T], [A, np.zeros((cone.dim, cone.dim))]])
     solution = jc.solve(jc.ConicProgram(q, A, b, cone, P))
-    np.testing.assert_allclose(solution.x, np.linalg.solve(matrix, np.append(-q, b))[:3])
+    np.testing.assert_allclose(
+        solution.x, np.linalg.solve(matrix, np.append(-q, b))[:3]
+    )
     assert solution.success
     assert jc.solve(jc.ConicProgram(q, A, b, cone, 0 * P)).status == jc.Status.unbounded
 

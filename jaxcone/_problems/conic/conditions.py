@@ -48,7 +48,9 @@ def optimality_error(
     eps = float(jnp.finfo(x.dtype).eps)
     rounding, limit = eps ** (1 / 3), eps**-0.2
     curvature = units.weight * x_size
-    gradient_floor = units.dual_floor + jnp.minimum(rounding * (y_size + curvature), limit)
+    gradient_floor = units.dual_floor + jnp.minimum(
+        rounding * (y_size + curvature), limit
+    )
     x_size = _larger(jnp.minimum(x_size, limit), slack_size, units.primal_floor)
     y_size = _larger(jnp.minimum(y_size, limit), gradient_size, gradient_floor)
     raw_slack = _larger(raw_slack, units.primal_floor, rounding * x_size)

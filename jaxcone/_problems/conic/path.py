@@ -144,7 +144,9 @@ def _solve(
         dx, de = system.solve(error[:n], error[n:])
         dy = G @ dx
         step = jnp.concatenate([dx, de, dy])
-        image = jnp.concatenate([data.times_P(dx) + shift * dx + de @ E + dy @ G, E @ dx - shift * de])
+        image = jnp.concatenate(
+            [data.times_P(dx) + shift * dx + de @ E + dy @ G, E @ dx - shift * de]
+        )
         overlap = images @ image
         step, image = step - overlap @ steps, image - overlap @ images
         square, along = jnp.sum(image[None, :] * jnp.stack([image, error]), axis=1)

@@ -20,6 +20,7 @@ from ._arrays import Scalar, Vector, as_real, as_vector, is_traced
 from ._cones import spectral as _spectral
 from ._cones.base import AbstractCone, as_cone, as_operator, as_points
 from ._cones.loewner import loewner as _loewner
+from ._cones.matrices import AbstractMatrixCone
 from ._cones.product import ProductAlgebra, as_product
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "determinant",
     "eigenvalues",
     "frame",
+    "from_matrix",
     "identity",
     "inverse",
     "loewner",
@@ -38,6 +40,7 @@ __all__ = [
     "rank",
     "smoothed_projection",
     "sqrt",
+    "to_matrix",
     "trace",
 ]
 
@@ -247,6 +250,52 @@ def smoothed_projection(cone: AbstractCone, x: _Given, mu: ArrayLike) -> _Elemen
     if mu.ndim or not (is_traced(mu) or float(mu) >= 0):
         raise ValueError(f"`mu` must be a nonnegative scalar, got {mu}.")
     return _batched(_smoothed, (cone, mu.astype(x.dtype)), x)
+
+
+def to_matrix(cone: AbstractCone, x: _Given) -> Array:
+    """The Hermitian matrix that x stands for in a cone of matrices of order n.
+
+    It is real (n, n) for `PSD`, complex (n, n) for `HermitianPSD`, (n, n, 4) for
+    `QuaternionPSD` and (3, 3, 8) for `Albert`, with the real part of each entry first.
+
+    Example:
+        >>> jc.jordan.to_matrix(jc.QuaternionPSD(2), jnp.ones(6)).shape
+        (2, 2, 4)
+    """
+    cone = _as_matrices(cone)
+    parts = cone._components(as_points("x", x, cone))
+    if cone._width == 2:
+        return jax.lax.complex(parts[..., 0], parts[..., 1])
+    return parts[..., 0] if cone._width == 1 else parts
+
+
+def from_matrix(cone: AbstractCone, matrix: ArrayLike) -> _Elements:
+    """The inverse of `to_matrix`, with `<x, y> = Re trace(X Y)`.
+
+    A matrix that is not Hermitian stands for its Hermitian part.
+
+    Example:
+        >>> jc.jordan.from_matrix(jc.HermitianPSD(2), jnp.eye(2)).tolist()
+        [1.0, 0.0, 0.0, 1.0]
+    """
+    cone, matrix = _as_matrices(cone), jnp.asarray(matrix)
+    shape = (cone.order, cone.order) + (cone._width,) * (cone._width > 2)
+    if matrix.shape[-len(shape) :] != shape:
+        raise ValueError(
+            f"`matrix` must end in shape {shape} for {cone}, got {matrix.shape}."
+        )
+    if cone._width == 2:
+        matrix = jnp.stack([matrix.real, matrix.imag], axis=-1)
+    parts = as_real("matrix", matrix)
+    return cone._vector(parts[..., None] if cone._width == 1 else parts)
+
+
+def _as_matrices(cone: AbstractCone) -> AbstractMatrixCone:
+    if not isinstance(cone, AbstractMatrixCone):
+        raise TypeError(
+            f"`cone` must be PSD, HermitianPSD, QuaternionPSD or Albert, got {cone!r}."
+        )
+    return cone
 
 
 def _algebra(cone: AbstractCone) -> ProductAlgebra:

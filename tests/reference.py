@@ -1,5 +1,7 @@
 """Plain NumPy references, which share no code with the library."""
 
+import functools
+
 import numpy as np
 
 import jaxcone as jc
@@ -18,6 +20,50 @@ def smat(vector):
 def svec(matrix):
     pairs = [(i, j) for j in range(len(matrix)) for i in range(j + 1)]
     return np.array([matrix[i, j] * (1 if i == j else np.sqrt(2)) for i, j in pairs])
+
+
+def multiply(p, q):
+    """The product of reals, complex numbers, quaternions or octonions, on the last axis."""
+    if p.shape[-1] == 1:
+        return p * q
+    (a, b), (c, d) = np.split(p, 2, axis=-1), np.split(q, 2, axis=-1)
+    first = multiply(a, c) - multiply(conjugate(d), b)
+    return np.concatenate([first, multiply(d, a) + multiply(b, conjugate(c))], axis=-1)
+
+
+def conjugate(p):
+    return np.concatenate([p[..., :1], -p[..., 1:]], axis=-1)
+
+
+def hermitian_basis(order, dim):
+    """The matrix of each coordinate vector, with shape (dim, order, order, width)."""
+    width = (dim - order) // max(order * (order - 1) // 2, 1) or 1
+    basis = []
+    for j in range(order):
+        for i in range(j + 1):
+            for unit in np.eye(width)[: 1 if i == j else width]:
+                matrix = np.zeros((order, order, width))
+                matrix[i, j], matrix[j, i] = unit, conjugate(unit)
+                basis.append(matrix / np.linalg.norm(matrix))
+    return np.array(basis)
+
+
+@functools.cache
+def real_embedding(order, dim):
+    """The same basis, with each entry replaced by the real matrix that multiplies by it."""
+    basis = hermitian_basis(order, dim)
+    width = basis.shape[-1]
+    blocks = multiply(basis[..., None, :], np.eye(width))
+    return blocks.transpose(0, 1, 4, 2, 3).reshape(dim, order * width, order * width)
+
+
+@functools.cache
+def albert_table():
+    """`<e_a o e_b, e_c>` in the Albert algebra."""
+    basis = hermitian_basis(3, 27)
+    products = multiply(basis[:, None, :, :, None], basis[None, :, None]).sum(axis=3)
+    table = np.tensordot(products, basis, ([2, 3, 4], [1, 2, 3]))
+    return (table + table.transpose(1, 0, 2)) / 2
 
 
 def project(blocks, x):
@@ -57,6 +103,16 @@ def project(blocks, x):
         case jc.PSD():
             values, vectors = np.linalg.eigh(smat(x))
             return svec(vectors * np.maximum(values, 0) @ vectors.T)
+        case jc.HermitianPSD() | jc.QuaternionPSD():
+            basis = real_embedding(blocks.order, blocks.dim)
+            values, vectors = np.linalg.eigh(np.tensordot(x, basis, 1))
+            nearest = vectors * np.maximum(values, 0) @ vectors.T
+            return np.tensordot(basis, nearest) * blocks.order / len(nearest)
+        case jc.Albert():
+            # L(x) has the eigenvalues (l_i + l_j) / 2, and e lies where i = j.
+            values, vectors = np.linalg.eigh(np.tensordot(x, albert_table(), 1))
+            e = np.eye(27)[[0, 9, 26]].sum(axis=0)
+            return vectors @ (np.maximum(values, 0) * (e @ vectors))
     if isinstance(blocks.dual, jc.LinearImage):
         return project_dual(blocks.dual, x)
     raise TypeError(f"no reference projection for {blocks}")

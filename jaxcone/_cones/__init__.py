@@ -1,7 +1,10 @@
 """Cones: projections, their generalized Jacobians, and Jordan algebras."""
 
+from .albert import Albert as Albert
 from .base import AbstractCone as AbstractCone
 from .circular import Circular as Circular
+from .hermitian import HermitianPSD as HermitianPSD
+from .hermitian import QuaternionPSD as QuaternionPSD
 from .image import LinearImage as LinearImage
 from .lorentz import Lorentz as Lorentz
 from .orthant import Orthant as Orthant

@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import lineax as lx
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Scalar, Vector, as_real, as_vector
+from .._arrays import Flag, Scalar, Vector, as_real, as_vector, is_traced
 from .algebra import AbstractAlgebra
 
 LinearMap = Callable[[Vector], Vector]
@@ -47,12 +48,16 @@ class AbstractCone(eqx.Module):
         """
         return _project_batch(self, as_points("x", x, self))
 
-    def jacobian(self, x: Float[ArrayLike, " dim"]) -> lx.AbstractLinearOperator:
+    def jacobian(
+        self, x: Float[ArrayLike, " dim"], selection: "AbstractSelection | None" = None
+    ) -> lx.AbstractLinearOperator:
         """An element V of the B-subdifferential of the projection at `x`.
 
         V is symmetric, `0 <= V <= I` and `V x = project(x)`. At a kink it is the limit
-        from inside the cone: a zero eigenvalue counts as positive. The operator keeps
-        the cone's structure, so `mv` never forms the matrix.
+        from inside the cone: a zero eigenvalue counts as positive. A `selection` from
+        `jaxcone.clarke` picks any other element of Clarke's generalized Jacobian. The
+        operator keeps the cone's structure, so `mv` never forms the matrix, except on a
+        `LinearImage`.
 
         Example:
             >>> V = jc.Orthant(2).jacobian(jnp.array([1.0, -1.0]))
@@ -60,7 +65,19 @@ class AbstractCone(eqx.Module):
             [[1.0, 0.0], [0.0, 0.0]]
         """
         x = as_vector("x", x, self.dim)
-        return as_operator(self._jacobian(x), x, lx.positive_semidefinite_tag)
+        if selection is None:
+            jacobian = _jacobian(self, x)
+        elif not isinstance(selection, AbstractSelection):
+            raise TypeError(
+                "`selection` must be None or one such as jaxcone.clarke.Outside(), "
+                f"got {selection!r}."
+            )
+        else:
+            jacobian = _jacobian(selection._attach(self), x)
+            spoilt = _is_spoilt(jacobian, x)
+            if not is_traced(spoilt) and spoilt:
+                raise ValueError("The frame of `selection` is not a Jordan frame of `x`.")
+        return as_operator(jacobian, x, lx.positive_semidefinite_tag)
 
     @abc.abstractmethod
     def _project(self, x: Vector, smoothing: Scalar | None = None) -> Vector:
@@ -80,6 +97,14 @@ class AbstractCone(eqx.Module):
     def _algebra(self) -> AbstractAlgebra | None:
         """The Jordan algebra whose squares form the cone, if there is one."""
         return None
+
+
+class AbstractSelection(eqx.Module):
+    """A choice among the elements of a generalized Jacobian; see `jaxcone.clarke`."""
+
+    @abc.abstractmethod
+    def _attach(self, cone: AbstractCone) -> AbstractCone:
+        """The cone with this element as the derivative of its projection."""
 
 
 def as_cone(name: str, value: Any) -> AbstractCone:
@@ -102,7 +127,7 @@ def as_points(name: str, value: Any, cone: AbstractCone) -> Float[Array, "*batch
 
 
 def as_operator(
-    function: LinearMap, like: Vector, *tags: object
+    function: LinearMap, like: Vector | jax.ShapeDtypeStruct, *tags: object
 ) -> lx.AbstractLinearOperator:
     """A symmetric linear map, given as a PyTree, as a Lineax operator."""
     return lx.FunctionLinearOperator(
@@ -115,6 +140,16 @@ def as_operator(
 
 def _push_forward(cone: AbstractCone, x: Vector, direction: Vector) -> Vector:
     return jax.jvp(cone._project, (x,), (direction,))[1]
+
+
+@jax.jit
+def _jacobian(cone: AbstractCone, x: Vector) -> LinearMap:
+    return cone._jacobian(x)
+
+
+@jax.jit
+def _is_spoilt(jacobian: LinearMap, x: Vector) -> Flag:
+    return jnp.all(jnp.isfinite(x)) & jnp.any(jnp.isnan(jacobian(jnp.zeros_like(x))))
 
 
 @jax.jit

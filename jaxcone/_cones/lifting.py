@@ -10,6 +10,7 @@ from .._arrays import Vector, matmul
 from .base import AbstractCone
 from .circular import Circular
 from .image import DualImage, LinearImage
+from .kinks import Selected
 from .lorentz import Lorentz
 from .orthant import Orthant
 from .product import Layout, Product, as_product
@@ -52,6 +53,8 @@ def _lift(cone: AbstractCone) -> AbstractLifting:
     if isinstance(cone, DualImage):
         inner = _lift(cone.cone.dual)
         return _OfDualImage(inner.base, inner.extra, cone, inner)
+    if isinstance(cone, Selected):
+        return _lift(cone.cone)
     if _is_plain(cone):
         return _Unchanged(Product(cone), 0)
     raise TypeError(f"{cone} cannot be written with symmetric cones.")

@@ -1,16 +1,16 @@
 """The cone of positive semidefinite real matrices, and their vector form."""
 
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import Vector, as_count, as_real, matmul
 from .algebra import Eigenvalues, Weights
-from .symmetric import AbstractSymmetricCone
+from .matrices import AbstractMatrixCone
 
 Square = Float[Array, "order order"]
 
@@ -65,7 +65,7 @@ def _take(array: Array, index: np.ndarray) -> Array:
     )
 
 
-class PSD(AbstractSymmetricCone):
+class PSD(AbstractMatrixCone):
     """The positive semidefinite matrices of the given order, in `svec` form.
 
     Example:
@@ -75,22 +75,12 @@ class PSD(AbstractSymmetricCone):
     """
 
     order: int = eqx.field(static=True)
+    _width: ClassVar[int] = 1
 
     def __init__(self, order: int):
         self.order = as_count("order", order, least=1)
 
-    @property
-    def dim(self) -> int:
-        return self.order * (self.order + 1) // 2
-
-    @property
-    def _rank(self) -> int:
-        return self.order
-
     # The frame is stored as the orthogonal matrix of eigenvectors.
-
-    def _identity(self, dtype: DTypeLike) -> Vector:
-        return jnp.asarray(np.equal(*np.tril_indices(self.order)), dtype)
 
     def _product(self, x: Vector, y: Vector) -> Vector:
         return svec(matmul(smat(x), smat(y)))
@@ -101,9 +91,6 @@ class PSD(AbstractSymmetricCone):
 
     def _compose(self, frame: Square, values: Eigenvalues) -> Vector:
         return _pack(matmul(frame * values[None, :], frame.T))
-
-    def _pairs(self, values: Eigenvalues) -> tuple[Weights, Weights]:
-        return jnp.repeat(values, self.order), jnp.tile(values, self.order)
 
     def _scale(self, frame: Square, weights: Weights, h: Vector) -> Vector:
         rotated = matmul(matmul(frame.T, smat(h)), frame)

@@ -129,7 +129,10 @@ def _reduce_column(k: Array, carry: tuple[Square, Square]) -> tuple[Square, Squa
     matrix, basis = carry
     rows = jnp.arange(len(matrix))[:, None]
     pivot = (rows == 2 * k + 2 + jnp.arange(2)[None, :]).astype(matrix.dtype)
-    column = jax.lax.dynamic_slice_in_dim(matrix, 2 * k, 2, axis=1)
+    # One complex column fixes the other, even where both hold only rounding errors.
+    pairs = matrix[:, 2 * k].reshape(-1, 2)
+    partner = jnp.stack([-pairs[:, 1], pairs[:, 0]], axis=1).conj()
+    column = jnp.stack([pairs.ravel(), partner.ravel()], axis=1)
     column = _unit(jnp.where(rows // 2 > k, column, 0), pivot)
     phase = _unit(jnp.where(rows // 2 == k + 1, column, 0), pivot)
     mirror = _unit(column + phase, pivot)

@@ -217,7 +217,7 @@ class Selected(AbstractCone):
 
     def _project(self, x: Vector, smoothing: Scalar | None = None) -> Vector:
         projection = self.cone._project(x, smoothing)
-        return projection + _correction(self, x) if smoothing is None else projection
+        return _reselect(self, x, projection) if smoothing is None else projection
 
     def _jacobian(self, x: Vector) -> LinearMap:
         # The plain element cancels in value, and lends its derivative in x.
@@ -241,13 +241,13 @@ def _lend(value: LinearMap, moving: LinearMap, still: LinearMap, h: Vector) -> V
 
 
 @jax.custom_jvp
-def _correction(selected: Selected, x: Vector) -> Vector:
-    """Zero, with the derivative that turns the plain element into the selected one."""
-    return jnp.zeros_like(x)
+def _reselect(selected: Selected, x: Vector, projection: Vector) -> Vector:
+    """The projection, with the plain element in its derivative swapped for the rule's."""
+    return projection
 
 
-@_correction.defjvp
-def _correction_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
-    (selected, x), h = stop_gradient(primals), tangents[1]
+@_reselect.defjvp
+def _reselect_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    (selected, x, _), (_, h, change) = stop_gradient(primals), tangents
     plain = selected.cone._linearise(x)[1]
-    return jnp.zeros_like(x), selected._element(x)(h) - plain(h)
+    return _reselect(*primals), selected._element(x)(h) + (change - plain(h))

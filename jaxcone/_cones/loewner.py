@@ -35,7 +35,7 @@ def _increment(
     algebra: AbstractAlgebra, f: Function, x: Vector, values: Eigenvalues, frame: Frame
 ) -> Vector:
     """F(x) less F at the frozen x: zero, with the derivatives in x."""
-    return jnp.zeros_like(x)
+    return x - x
 
 
 @_increment.def_jvp

@@ -70,12 +70,12 @@ def deferred(exact: Callable, quick: Callable, h: Vector) -> Array:
 @jax.custom_jvp
 def displacement(x: Vector) -> Vector:
     """Zero, with the derivative of x: the last term of a Taylor series in a rule."""
-    return jnp.zeros_like(x)
+    return x - x
 
 
 @jax.custom_jvp
 def _last_order(x: Vector) -> Vector:
-    return jnp.ones_like(x)
+    return x - x + 1
 
 
 @_last_order.defjvp

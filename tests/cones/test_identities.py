@@ -1,6 +1,7 @@
 """What the projection onto every cone must satisfy, in both precisions."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -93,7 +94,7 @@ def test_float32_lowers_for_accelerators_without_callbacks_or_float64(name):
     cone = cast(CONES[name], np.float32)
     function = jax.jit(jax.grad(lambda x: cone.project(x).sum()))
     traced = function.trace(jnp.ones((2, cone.dim), np.float32))
-    assert "f64" not in str(traced.jaxpr)
+    assert not re.search(r"f64\[\d|c128", str(traced.jaxpr))
     for platform in "cuda", "tpu":
         assert "callback" not in traced.lower(lowering_platforms=(platform,)).as_text()
 

@@ -58,7 +58,9 @@ class _AbstractByBlock(AbstractSelection):
         return product._with_groups(
             [
                 _kinks.Selected(block._algebra, rule) if block._algebra else block  # pyright: ignore[reportArgumentType]
-                for block, rule in zip(product._groups, self._rules(product), strict=True)
+                for block, rule in zip(
+                    product._groups, self._rules(product), strict=True
+                )
             ]
         )
 
@@ -174,7 +176,9 @@ class Element(_AbstractLimit):
     ):
         signs = as_vector("signs", signs)
         orders, weights = (
-            jnp.ones_like(signs) if value is None else as_vector(name, value, signs.size)
+            jnp.ones_like(signs)
+            if value is None
+            else as_vector(name, value, signs.size)
             for name, value in (("orders", orders), ("weights", weights))
         )
         for name, value in ("orders", orders), ("weights", weights):
@@ -220,7 +224,9 @@ class Mixture(_AbstractByBlock):
         weights: ArrayLike | Sequence[float] | None = None,
     ):
         if not isinstance(selections, Sequence) or not selections:
-            raise TypeError(f"`selections` must be a nonempty list, got {selections!r}.")
+            raise TypeError(
+                f"`selections` must be a nonempty list, got {selections!r}."
+            )
         self.selections = tuple(map(_as_selection, selections))
         count = len(selections)
         weights = as_vector(
@@ -361,7 +367,9 @@ def _ladders(cone: Product, ranks: Layout, frame: Array) -> tuple[list[Array], F
         cone._layout.split(jnp.arange(cone.dim)),
         strict=True,
     )
-    for block, ladder, (rows, columns) in zip(cone._groups, ladders, places, strict=True):
+    for block, ladder, (rows, columns) in zip(
+        cone._groups, ladders, places, strict=True
+    ):
         if block._algebra is not None:
             members = jax.vmap(_idempotents)(block._algebra, ladder)[1]
             rebuilt = rebuilt.at[rows[:, :, None], columns[:, None, :]].set(members)

@@ -76,7 +76,9 @@ class AbstractCone(eqx.Module):
             jacobian = _jacobian(selection._attach(self), x)
             spoilt = _is_spoilt(jacobian, x)
             if not is_traced(spoilt) and spoilt:
-                raise ValueError("The frame of `selection` is not a Jordan frame of `x`.")
+                raise ValueError(
+                    "The frame of `selection` is not a Jordan frame of `x`."
+                )
         return as_operator(jacobian, x, lx.positive_semidefinite_tag)
 
     @abc.abstractmethod

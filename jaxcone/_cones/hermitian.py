@@ -43,7 +43,9 @@ class _AbstractComplexCone(AbstractMatrixCone):
 
     def _scale(self, frame: Square, weights: Weights, h: Vector) -> Vector:
         block = self._width // 2
-        table = weights.reshape(self.order, self.order).repeat(block, 0).repeat(block, 1)
+        table = (
+            weights.reshape(self.order, self.order).repeat(block, 0).repeat(block, 1)
+        )
         scaled = table * matmul(matmul(_adjoint(frame), self._complex(h)), frame)
         return self._real(matmul(matmul(frame, scaled), _adjoint(frame)))
 

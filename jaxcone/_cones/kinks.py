@@ -127,7 +127,9 @@ class Approach(_AbstractLimit):
         h = self.direction.astype(dtype)
         h = divide(h, norm(h)) / 2
         reciprocals = divide(1, kink.values)
-        inverse = algebra._compose(kink.frame, divide(reciprocals, largest(reciprocals)))
+        inverse = algebra._compose(
+            kink.frame, divide(reciprocals, largest(reciprocals))
+        )
         terms, unit = [], kink.unit
         for level, move in enumerate([h, -quadratic(algebra, h, h, inverse)]):
             # The move's eigenvalues are below 1; those outside the subalgebra become 2.

@@ -50,7 +50,8 @@ def deferred(exact: Callable, quick: Callable, h: Vector) -> Array:
     `exact` runs only if the result is differentiated again. A nested `custom_jvp` would
     not do, because reverse mode drops the rule of a function that it transposes.
     """
-    blank = jnp.zeros_like(jax.eval_shape(quick, h))
+    # A constant zero would make the solve affine, which JAX cannot transpose.
+    blank = jnp.broadcast_to(0 * jnp.sum(h), jax.eval_shape(quick, h).shape)
     like = jax.ShapeDtypeStruct(h.shape, h.dtype)
 
     def transposed(_: Callable, b: tuple) -> tuple:

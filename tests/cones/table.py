@@ -43,7 +43,9 @@ CONES = {
 
 def cases(table, quick):
     """The names in a table as parameters; all but the quick ones are slow."""
-    return [pytest.param(n, marks=() if n in quick else pytest.mark.slow) for n in table]
+    return [
+        pytest.param(n, marks=() if n in quick else pytest.mark.slow) for n in table
+    ]
 
 
 def cast(cone, dtype):

@@ -84,7 +84,9 @@ def test_the_solution_of_another_problem_is_not_trusted(rng):
 
 
 @slow
-@pytest.mark.parametrize("cone", [jc.Circular(3, 0.3), jc.LinearImage(np.eye(3), jc.Circular(3, 0.3))])
+@pytest.mark.parametrize(
+    "cone", [jc.Circular(3, 0.3), jc.LinearImage(np.eye(3), jc.Circular(3, 0.3))]
+)
 def test_kinks_of_cones_without_an_algebra(cone, rng):
     edge = np.array([np.cos(0.3), np.sin(0.3), 0])
     expected = [(1, 1, 1, 0), (2, 1, 0, 1), (0, 3, 0, 3), (3, 0, 0, 0)]
@@ -97,7 +99,9 @@ def test_kinks_of_cones_without_an_algebra(cone, rng):
 def test_a_nonlinear_program_with_a_domain():
     def report(centre, x):
         problem = jc.NonlinearProgram(
-            lambda x, c: ((x - c) ** 2).sum(), args=np.array(centre), domain=jc.Lorentz(3)
+            lambda x, c: ((x - c) ** 2).sum(),
+            args=np.array(centre),
+            domain=jc.Lorentz(3),
         )
         return jc.diagnose(problem, exact(x, [], []))
 

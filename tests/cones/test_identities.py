@@ -29,7 +29,9 @@ def evaluate(cone, x):
 
 def check(name, x, dtype, scale=1.0):
     cone = CONES[name]
-    tol = float(np.finfo(dtype).eps) * (1e4 if isinstance(cone, jc.LinearImage) else 200)
+    tol = float(np.finfo(dtype).eps) * (
+        1e4 if isinstance(cone, jc.LinearImage) else 200
+    )
     x = (scale * np.asarray(x, float)).astype(dtype)
     results = evaluate(cast(cone, dtype), x)
     assert {result.dtype for result in results} == {np.dtype(dtype)}
@@ -54,7 +56,9 @@ def test_identities_at_small_integers(name, dtype, data):
 
 @both_precisions
 @every_cone
-def test_identities_at_the_origin_on_the_boundary_and_at_extreme_scales(name, dtype, rng):
+def test_identities_at_the_origin_on_the_boundary_and_at_extreme_scales(
+    name, dtype, rng
+):
     cone = CONES[name]
     points = [np.zeros(cone.dim)]
     for x in rng.normal(size=(2, cone.dim)):
@@ -71,7 +75,9 @@ def test_identities_at_the_origin_on_the_boundary_and_at_extreme_scales(name, dt
 def test_the_element_is_the_derivative_away_from_kinks(name, rng):
     cone = CONES[name]
     for x, h in rng.normal(size=(4, 2, cone.dim)):
-        expected = reference.difference(lambda x: reference.project(cone, x), x, h, 1e-5)
+        expected = reference.difference(
+            lambda x: reference.project(cone, x), x, h, 1e-5
+        )
         assert_allclose(evaluate(cone, x)[2] @ h, expected, atol=1e-6)
 
 
@@ -85,7 +91,9 @@ def test_second_derivatives(name, rng):
     gradient = jax.grad(lambda x: cone.project(x) @ w)
     second = jax.jit(jax.grad(lambda x: gradient(x) @ h))
     for x in points:
-        expected = reference.difference(lambda x: w @ evaluate(cone, x)[2] @ h, x, g, 1e-5)
+        expected = reference.difference(
+            lambda x: w @ evaluate(cone, x)[2] @ h, x, g, 1e-5
+        )
         assert_allclose(second(x) @ g, expected, atol=1e-6)
 
 
@@ -117,7 +125,11 @@ def test_nan_is_passed_on_and_stays_in_its_lane(name, rng):
             np.ones((3, 3)),
             [[1, 1, 2 / 3], [1, 1, 2 / 3], [2 / 3, 2 / 3, 0]],
         ),
-        (np.diag(np.float32([3e8, -1e8])), np.float32([[0, 1], [1, 0]]), [[0, 0.75], [0.75, 0]]),
+        (
+            np.diag(np.float32([3e8, -1e8])),
+            np.float32([[0, 1], [1, 0]]),
+            [[0, 0.75], [0.75, 0]],
+        ),
     ],
 )
 def test_known_psd_derivatives(matrix, direction, expected):

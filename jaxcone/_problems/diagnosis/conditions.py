@@ -78,7 +78,9 @@ def diagnose(
         n = model.cone.dim
         return Diagnosis(solved, 0, n, 0, n, np.inf, {}, False, tol)
 
-    spaces = subspaces(model.cone, jnp.asarray((model.s - model.y) / tol, dtype), cutoff)
+    spaces = subspaces(
+        model.cone, jnp.asarray((model.s - model.y) / tol, dtype), cutoff
+    )
     examine = _examine_square if model.G is None else _examine_program
     condition, conditions, sufficient = examine(model, spaces, cutoff)
     kinks = int(np.sum(spaces.least != spaces.greatest))
@@ -104,7 +106,9 @@ def _check(problem: object, solution: object, tol: object) -> None:
             f"`solution` must be the result of solve, got {type(solution).__name__}."
         )
     if is_traced((problem, solution)):
-        raise TypeError("`diagnose` reads values, so call it outside jit, vmap and grad.")
+        raise TypeError(
+            "`diagnose` reads values, so call it outside jit, vmap and grad."
+        )
     if solution.steps.ndim:
         raise ValueError(
             f"`solution` is a batch of shape {solution.steps.shape}. Pick one with "

@@ -32,7 +32,11 @@ class Model(NamedTuple):
 
 
 def program_model(
-    program: AbstractProgram, cone: AbstractCone, domain: bool, answer: Answer, tol: float
+    program: AbstractProgram,
+    cone: AbstractCone,
+    domain: bool,
+    answer: Answer,
+    tol: float,
 ) -> Model:
     """The model of a program. If `domain` is set, that cone becomes more constraints."""
     gradient, G, H = _numpy(*_program_derivatives(program, answer.x, answer.y))
@@ -58,7 +62,9 @@ def program_model(
     return Model(cone, s, y / rows / force, H * length / force, G)
 
 
-def complementarity_model(problem: Complementarity, answer: Answer, tol: float) -> Model:
+def complementarity_model(
+    problem: Complementarity, answer: Answer, tol: float
+) -> Model:
     x, y, H = _numpy(answer.x, answer.y, _function_jacobian(problem, answer.x))
     return _square_model(problem.cone, x, y, H, None, tol)
 

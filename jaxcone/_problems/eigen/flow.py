@@ -21,8 +21,6 @@ from ..._newton.status import Status, StepKind
 from .pencils import AbstractPencil, System
 from .starts import Draw, Seed, Starts, scramble
 
-_PATIENCE = 16
-"""An attempt is given up after this many steps that fail to halve its best residual."""
 _LOST = 1e3
 """The residual of a point whose projection is zero: above that of any other."""
 
@@ -35,6 +33,7 @@ class Attempt(NamedTuple):
     stiffness: Scalar
     """The factor in y = stiffness (x - z), which keeps x and y / stiffness in balance."""
     push: Scalar
+    """The damping over `norm(F)`; after exploring the pencil sets a floor."""
     stale: Int[Array, ""]
     """The steps since `norm(F)` last halved; negative while the attempt explores."""
     best: Scalar
@@ -81,7 +80,9 @@ class Flow(AbstractStrategy):
         if attempt is None:
             # An attempt that is over makes the first step draw one.
             zero, z = jnp.zeros_like(sizes.a), jnp.zeros_like(sizes.weights)
-            attempt = self.attempt(Draw(z, code(-_PATIENCE), zero), zero, zero)
+            attempt = self.attempt(
+                Draw(z, code(-self.pencil.patience), zero), zero, zero
+            )
         sound = jnp.isfinite(sizes.a) & jnp.isfinite(sizes.b)
         sound &= jnp.all(jnp.isfinite(attempt.z))
         residual = jnp.where(sound, attempt.residual, jnp.nan)
@@ -90,7 +91,7 @@ class Flow(AbstractStrategy):
 
     def step(self, state: State) -> State:
         last, seed, failures, _ = state.memory
-        weights, restart = self.pencil.sizes.weights, last.stale >= _PATIENCE
+        weights, restart = self.pencil.sizes.weights, last.stale >= self.pencil.patience
         if self.starts is not None:
             seed = jnp.where(restart, scramble(seed), seed)
             typical = _length(weights) / weights.size**0.5
@@ -111,6 +112,11 @@ class Flow(AbstractStrategy):
         # Exploring steps wander on purpose, so they set no record to beat.
         record = (length < last.best / 2) & (last.stale >= 0)
         stale = jnp.where(record, 0, last.stale + 1)
+        # After a failed solve the point stays, and more damping makes the system easier.
+        dx, dy, dvalue = (jnp.where(succeeded, d, 0) for d in (dx, dy, dvalue))
+        push = jnp.where(
+            succeeded, last.push / 2, 4 * jnp.maximum(last.push, self.pencil.least_push)
+        )
         x_next, y_next = x + dx, system.y + dy
         stiffness = jnp.maximum(_length(weights * x_next), _length(y_next) / 16)
         # A stiffer y penalises leaving the cone, which breaks cycles among its faces.
@@ -119,17 +125,19 @@ class Flow(AbstractStrategy):
             x_next - y_next / stiffness,
             system.value + dvalue,
             stiffness,
-            last.push,
-            jnp.where(jnp.isfinite(stiffness), stale, _PATIENCE),
+            jnp.where(succeeded & (last.stale < 0), last.push, push),
+            jnp.where(jnp.isfinite(stiffness), stale, self.pencil.patience),
             jnp.where(record, length, last.best),
             residual,
             correction,
         )
 
         failures = jnp.where(alive, jnp.where(succeeded, 0, failures + 1), failures)
-        status = jnp.where(failures >= 5, code(Status.linear_solve_failed), RUNNING)
+        status = jnp.where(failures >= 8, code(Status.linear_solve_failed), RUNNING)
         if self.starts is None:
-            status = jnp.where(attempt.stale >= _PATIENCE, code(Status.stalled), status)
+            status = jnp.where(
+                attempt.stale >= self.pencil.patience, code(Status.stalled), status
+            )
         return State(
             (x, system.value),
             residual,
@@ -169,7 +177,11 @@ class Flow(AbstractStrategy):
             value = jnp.where(10 * jnp.abs(form) > size, value / form, attempt.value)
         F = Ax - value * Bx - y
         length, shifted = _length(F), jnp.abs(value) * size
-        damping = jnp.where(attempt.stale < 0, attempt.push, 1) * length
+        damping = length * jnp.where(
+            attempt.stale < 0,
+            attempt.push,
+            jnp.maximum(attempt.push, self.pencil.least_push),
+        )
         error = length / sizes.terms(x, shifted)
         gap = _length(sizes.weights * x)
         system = System(

@@ -7,16 +7,16 @@ With x = project(z), V the projection's Jacobian and y = stiffness (x - z), the 
 """
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.scipy.sparse.linalg import bicgstab
 from jaxtyping import Array, Float
 
-from ..._arrays import Flag, Scalar, Vector
+from ..._arrays import Flag, Scalar, Vector, divide, norm
 from ..._cones.base import AbstractCone, LinearMap
-from ..._newton.krylov import krylov_solve
 from ..matrices import times, to_dense
 from .preconditioner import Rows, row_scales
 from .problem import Eigenproblem
@@ -76,6 +76,11 @@ class AbstractPencil(eqx.Module):
 
     cone: eqx.AbstractVar[AbstractCone]
     sizes: eqx.AbstractVar[Sizes]
+
+    least_push: ClassVar[int] = 1
+    """The least damping over `norm(F)`, once an attempt has stopped exploring."""
+    patience: ClassVar[int] = 16
+    """An attempt is given up after this many steps that fail to halve `norm(F)`."""
 
     @abc.abstractmethod
     def times(self, x: Vector) -> tuple[Vector, Vector | None]:
@@ -138,11 +143,15 @@ def _eliminate(augmented: Float[Array, "m m+1"]) -> Vector:
 
 
 class MatrixFreePencil(AbstractPencil):
-    """Solves each system inexactly by GMRES, with products by A and B alone."""
+    """Solves each system inexactly by BiCGStab, with products by A and B alone."""
 
     problem: Eigenproblem
     sizes: Sizes
     rows: tuple[Rows | None, Rows | None]
+
+    # More damping takes more steps, but keeps their systems definite and cheap.
+    least_push: ClassVar[int] = 4
+    patience: ClassVar[int] = 40
 
     def __init__(self, problem: Eigenproblem, sizes: Sizes):
         self.problem, self.sizes = problem, sizes
@@ -175,15 +184,20 @@ class MatrixFreePencil(AbstractPencil):
             system.damping,
             system.stiffness,
         )
-        w, error = krylov_solve(
+        # Restarted GMRES stagnates where eigenvalues cluster, and costs more per product.
+        length = norm(system.F)
+        rhs = divide(-system.F, length)
+        w, _ = bicgstab(
             apply,
-            -system.F,
-            jnp.clip(system.error**0.5, 1e-3, 0.1),
-            preconditioner=lambda w: w / scales,
-            max_products=600,
-            restart=min(30, self.cone.dim),
+            rhs,
+            tol=jnp.clip(system.error**0.5, 1e-3, 0.1),  # pyright: ignore[reportArgumentType]
+            maxiter=min(1000, 4 * self.cone.dim),
+            M=lambda w: w / scales,
         )
-        return system.unfold(w, error < 0.9)
+        step = system.unfold(length * w, norm(apply(w) - rhs) < 0.5)
+        # A longer step shows an indefinite system, and the next would be harder still.
+        tame = system.damping * norm(step.dx) <= 2 * length
+        return step._replace(succeeded=step.succeeded & tame)
 
     @property
     def work(self) -> float:

@@ -87,13 +87,17 @@ class LeastSquares(AbstractStrategy):
         memory = _Memory(
             jnp.where(moved, trial.result, value),
             jnp.append(size, memory.recent[:-1]),
-            jnp.where(newton, memory.damping, jnp.clip(memory.damping * factor, eps, 1e8)),
+            jnp.where(
+                newton, memory.damping, jnp.clip(memory.damping * factor, eps, 1e8)
+            ),
             jnp.where(newton, moved & (trial.length > 0.1), full),
             jnp.where(progress, size, memory.record),
             jnp.where(progress, 0, memory.idle + 1),
         )
 
-        flat = (norm(gradient) <= 1e-2 * jnp.maximum(norm(jacobian), 1)) & (size > eps**0.5)
+        flat = (norm(gradient) <= 1e-2 * jnp.maximum(norm(jacobian), 1)) & (
+            size > eps**0.5
+        )
         reason = jnp.where(flat, code(Status.stationary), code(Status.stalled))
         kind = jnp.where(full, code(StepKind.newton), code(StepKind.damped))
         return State(

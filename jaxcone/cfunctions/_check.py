@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import Vector, as_count, norm
 from .._cones import AbstractCone
+from .._cones.algebra import AbstractAlgebra
 from .._cones.base import as_cone
 from .._cones.product import as_product
 from .._newton.driver import Limits, iterate
@@ -18,6 +19,7 @@ from ._base import AbstractCFunction, as_cfunction
 
 _Pairs = Float[Array, "count 2 dim"]
 _SCALES = (1.0, 0.01, 30.0)
+_LEVELS = (-2.0, -1.0, 0.0, 0.0, 1.0, 1.0, 2.0)
 _DESCENTS = 32
 
 
@@ -94,7 +96,8 @@ def find_counterexample(
         for found, why in (wrong(size), reason), (undefined, _UNDEFINED):
             if found.any():
                 row = int(np.argmax(found))
-                return Counterexample(*pairs[row], jnp.asarray(value[row]), why)
+                x, y = pairs[row]
+                return Counterexample(x, y, jnp.asarray(value[row]), why)
         return None
 
     def typical(scale: float) -> float:
@@ -112,7 +115,9 @@ def find_counterexample(
     for scale in _SCALES:
         # A square root turns rounding errors into their square roots.
         bound = 30 * eps**0.5 * typical(scale)
-        if found := first(scale * inside, lambda size, bound=bound: size > bound, _MISSED):
+        if found := first(
+            scale * inside, lambda size, bound=bound: size > bound, _MISSED
+        ):
             return found
     if found := spurious(outside):
         return found
@@ -133,31 +138,36 @@ def _draw(cone: AbstractCone, key: PRNGKeyArray, samples: int) -> tuple[_Pairs, 
     algebra = as_product(cone)._algebra
 
     def draw(key: PRNGKeyArray, index: Array) -> tuple[Array, Array]:
-        keys = jax.random.split(key, 6)
+        keys = jax.random.split(key, 4)
         z, other, *free = jax.random.normal(keys[0], (4, cone.dim))
-        levels = jnp.array([-2.0, -1, 0, 0, 1, 1, 2])
+        kinds = [jnp.stack(free)]
         if algebra is not None:
-            values, frame = algebra._decompose(z)
-            whole = jax.random.choice(keys[1], levels, values.shape)
-            signs = jnp.where(index % 8 == 0, jnp.sign(values[0]), jnp.sign(whole))
-            values = jnp.where(index % 2, whole, signs * jnp.abs(values))
-            z = algebra._compose(frame, values)
+            z, nearly = _in_one_frame(algebra, z, keys[1], index)
+            kinds += [nearly] * 2
         z = jnp.where(index == 0, 0, z)
         x, near = jax.vmap(cone._project)(jnp.stack([z, other]))
         pair = jnp.stack([x, x - z])
-        mixed = jax.random.choice(keys[2], levels, (2, 2)) @ pair
-        kinds = [mixed, pair.at[1].set(near), pair.at[0].set(near), jnp.stack(free)]
-        if algebra is not None:
-            # Change about one eigenvalue, and leave the rest complementary.
-            rank = algebra._rank
-            changed = jax.random.bernoulli(keys[3], min(1.5 / rank, 1), (1, rank))
-            new = jax.random.choice(keys[4], levels, (2, rank))
-            new = jnp.where(changed, new, jnp.maximum(jnp.stack([values, -values]), 0))  # pyright: ignore[reportPossiblyUnboundVariable]
-            kinds += [jax.vmap(lambda v: algebra._compose(frame, v))(new)] * 2  # pyright: ignore[reportPossiblyUnboundVariable]
-        return pair, jax.random.choice(keys[5], jnp.stack(kinds))
+        mixed = jax.random.choice(keys[2], jnp.array(_LEVELS), (2, 2)) @ pair
+        kinds += [mixed, pair.at[1].set(near), pair.at[0].set(near)]
+        return pair, jax.random.choice(keys[3], jnp.stack(kinds))
 
     with jax.default_matmul_precision("highest"):
         return jax.vmap(draw)(jax.random.split(key, samples), jnp.arange(samples))
+
+
+def _in_one_frame(
+    algebra: AbstractAlgebra, z: Vector, key: PRNGKeyArray, index: Array
+) -> tuple[Vector, Array]:
+    """z with zero or repeated eigenvalues, and its two parts with about one changed."""
+    values, frame = algebra._decompose(z)
+    rank, (first, second) = algebra._rank, jax.random.split(key)
+    levels = jax.random.choice(first, jnp.array(_LEVELS), (3, rank))
+    signs = jnp.sign(jnp.where(index % 8 == 0, values[0], levels[0]))
+    values = jnp.where(index % 2, levels[0], signs * jnp.abs(values))
+    changed = jax.random.bernoulli(second, min(1.5 / rank, 1.0), (1, rank))
+    parts = jnp.where(changed, levels[1:], jnp.maximum(jnp.stack([values, -values]), 0))
+    compose = jax.vmap(lambda values: algebra._compose(frame, values))
+    return algebra._compose(frame, values), compose(parts)
 
 
 def _natural(cone: AbstractCone, x: Vector, y: Vector) -> Vector:
@@ -181,6 +191,8 @@ def _descend(phi: AbstractCFunction, cone: AbstractCone, pairs: _Pairs) -> _Pair
 
     def run(pair: Array) -> Array:
         limits = Limits(float(jnp.finfo(pair.dtype).eps), 60)
-        return iterate(LeastSquares(equations), pair.ravel(), limits).point.reshape(2, -1)
+        return iterate(LeastSquares(equations), pair.ravel(), limits).point.reshape(
+            2, -1
+        )
 
     return jax.vmap(run)(pairs)

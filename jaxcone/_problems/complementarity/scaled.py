@@ -55,6 +55,22 @@ def answer_at(function: Function, x: Vector) -> Answer:
     return Answer(x, y, x, jnp.sum(x * y))
 
 
+def snap(x: Vector) -> Vector:
+    """Zero for an x in balanced units that is zero up to rounding.
+
+    Only an exact zero solves a homogeneous problem relative to its own size.
+    """
+    return jnp.where(norm(x) < jnp.finfo(x.dtype).eps, 0, x)
+
+
+def regular_point(function: Function, cone: AbstractCone, x: Vector) -> Vector:
+    """x, or a point well inside the cone if at x the function is undefined or flat."""
+    y, change = jax.jvp(function, (x,), (noise(0, x),))
+    regular = jnp.isfinite(norm(y) + norm(change)) & (norm(change) > 0)
+    size = jnp.where(norm(x) > 0, block_norm(cone, x), 1)
+    return jnp.where(regular, x, size * cone._project(x / size, jnp.ones_like(size)))
+
+
 class Units(eqx.Module):
     """Positive factors, constant on each block, which therefore preserve the cone.
 
@@ -75,9 +91,7 @@ class Units(eqx.Module):
         y, slope = jax.linearize(function, x)
         rows, columns = _equilibrate(slope, cone, x, matrix_free)
         x, y = x / columns, finite(rows * y)
-        size = (
-            jnp.maximum(norm(x), norm(cone._project(x - y))) / block_count(cone) ** 0.5
-        )
+        size = jnp.maximum(block_norm(cone, x), block_norm(cone, cone._project(x - y)))
         size = jnp.where(size > 0, size, largest(y))
         size = jnp.where(size > 0, size, 1)
         # The rounding errors of a huge slack must not drown the other blocks.
@@ -89,9 +103,9 @@ class Units(eqx.Module):
         return lambda x: self.rows * function(self.columns * x)
 
 
-def block_count(cone: AbstractCone) -> int:
-    """The number of indivisible blocks."""
-    return sum(as_product(cone)._layout.counts)
+def block_norm(cone: AbstractCone, x: Vector) -> Scalar:
+    """The root mean square of the norms of the indivisible blocks."""
+    return norm(x) / sum(as_product(cone)._layout.counts) ** 0.5
 
 
 def _block_mean(cone: AbstractCone, entries: Vector) -> Vector:

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..._arrays import Flag, Scalar, Vector, as_count, norm, select
+from ..._arrays import Flag, Scalar, Vector, as_count, select
 from ..._cones.base import LinearMap
 from ..._newton.control import backtrack, when
 from ..._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
@@ -25,7 +25,16 @@ from ..._newton.solution import Start
 from ..._newton.status import Status, StepKind
 from ..base import AbstractMethod, Outcome, default_method
 from .problem import Complementarity
-from .scaled import Units, answer_at, block_count, matrix_of, newton_map, noise
+from .scaled import (
+    Units,
+    answer_at,
+    block_norm,
+    matrix_of,
+    newton_map,
+    noise,
+    regular_point,
+    snap,
+)
 
 _REGULARISATION = 0.1
 _CUT = 0.3
@@ -123,8 +132,7 @@ class _Steps(AbstractStrategy):
 
         eps = float(jnp.finfo(merit.dtype).eps)
         x = self.problem.cone._project(attempt.z)
-        # Only an exact zero solves a homogeneous problem relative to its own size.
-        x = attempt.units.columns * jnp.where(norm(x) < eps, 0, x)
+        x = attempt.units.columns * snap(x)
         error = self.problem._error(x)
         error = jnp.where(jnp.isfinite(error), error, jnp.finfo(x.dtype).max)
         best, least = select(
@@ -150,17 +158,14 @@ class _Steps(AbstractStrategy):
         )
 
     def _size(self, vector: Vector) -> Scalar:
-        return norm(vector) / block_count(self.problem.cone) ** 0.5
+        return block_norm(self.problem.cone, vector)
 
     def _begin(self, last: _Attempt, memory: _Memory) -> _Attempt:
         """Attempt 0 leaves the start, odd ones reheat the last, and even ones jump."""
         function, cone = self.problem._function, self.problem.cone
         # Depending on `last` keeps XLA from hoisting this out of its branch.
         x = jnp.where(last.idle < 0, last.z, memory.best)
-        y, change = jax.jvp(function, (x,), (noise(0, x),))
-        regular = jnp.isfinite(norm(y) + norm(change)) & (norm(change) > 0)
-        size = jnp.where(self._size(x) > 0, self._size(x), 1)
-        x = jnp.where(regular, x, cone._project(x / size, jnp.ones_like(size)) * size)
+        x = regular_point(function, cone, x)
         units = Units.at(function, cone, x, self.matrix_free)
 
         x = x / units.columns

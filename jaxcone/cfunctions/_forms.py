@@ -8,7 +8,7 @@ from .._arrays import Vector, matmul
 from .._cones import PSD, AbstractCone, Lorentz, RotatedLorentz, smat
 from .._cones.algebra import Eigenvalues
 from .._cones.rotated import reflect
-from .._cones.spectral import eigenvalues, idempotents
+from .._cones.spectral import eigenvalues
 from ._base import AbstractFromNCP, NCPFunction, apply_ncp
 
 
@@ -25,18 +25,19 @@ class LorentzForm(AbstractFromNCP):
     """An NCP function of the eigenvalues, and a condition on the tails u and v of x and y.
 
     The plain form is `(ncp(lambda_1(x), lambda_1(y)), x[0] v + y[0] u)`. The crossed form
-    is `(ncp(lambda_1(x), y[0] - s), ncp(lambda_2(x), y[0] + s), v u[k] - u v[k])` less the
-    entry k, with `s = <u, v> / norm(u)` and k the largest of `abs(u) + abs(v)`.
+    is `(ncp(lambda_1(x), lambda_2(y)), ncp(lambda_2(x), lambda_1(y)), v u[k] - u v[k])`
+    less the entry k, at which `abs(u) + abs(v)` is largest. Where `<u, v> > 0` the two
+    eigenvalues of y change places.
 
     Both are defined for all pairs on Lorentz and rotated Lorentz cones, and are `ncp`
     itself on an orthant. The crossed form converges quadratically at a regular solution
-    on the boundary, but jumps where k changes. The plain one meets the kink of `ncp`
+    on the boundary, but has jumps elsewhere. The plain one meets the kink of `ncp`
     there, and may converge only linearly.
 
     Args:
         ncp: A scalar NCP function.
         crossed: Pair the least eigenvalue of each vector with the greatest of the other.
-        as_printed: Take `s = -norm(v)` as the paper does, which assumes that the tails
+        as_printed: Never exchange them, as in the paper, which assumes that the tails
             point in opposite directions. The result is no C-function: it vanishes at
             `x = y = (1, 1, 0)`.
 
@@ -59,13 +60,11 @@ class LorentzForm(AbstractFromNCP):
                 "`cone` must consist of Lorentz cones and orthants for LorentzForm, got "
                 f"a {type(cone).__name__} block."
             )
-        (a, rows), b = idempotents(cone, x), eigenvalues(cone, y)
+        a, b = eigenvalues(cone, x), eigenvalues(cone, y)
         u, v = x[1:], y[1:]
         if not self.crossed:
             return jnp.append(on_extremes(self.ncp, a, b, False), x[0] * v + y[0] * u)
-        b = b[::-1]
-        if not self.as_printed:
-            b = jnp.where(a[0] == a[1], b, 2 * matmul(rows, y))
+        b = jnp.where(self.as_printed | (jnp.sum(u * v) <= 0), b[::-1], b)
         k = jnp.argmax(jnp.abs(u) + jnp.abs(v))
         others = jnp.arange(u.size - 1)
         minors = (v * u[k] - u * v[k])[others + (others >= k)]

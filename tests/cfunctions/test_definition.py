@@ -63,7 +63,7 @@ def pairs(cone, rng, count=60):
     """Complementary pairs, some degenerate, followed by as many others."""
     z = rng.normal(size=(count, cone.dim))
     x = np.array([reference.project(cone, row) for row in z])
-    y = x - z
+    y = np.array([reference.project(cone.dual, -row) for row in z])
     x[::5], y[::7] = 0, 0
     u, v = x[::-1], np.roll(y, 1, axis=0)
     others = [

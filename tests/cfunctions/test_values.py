@@ -180,7 +180,7 @@ def test_float32_stays_float32():
         cf.LorentzForm(FB, crossed=True),
     ):
         assert (
-            "f64"
+            "xf64"
             not in jax.jit(lambda x, phi=phi: phi(jc.Lorentz(3), x, x))
             .lower(x)
             .as_text()

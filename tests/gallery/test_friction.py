@@ -1,0 +1,126 @@
+"""Coulomb friction against the law itself and against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.sparse
+
+import jaxcone as jc
+from bench._siconos import read_contact
+from jaxcone.gallery.friction import coulomb_friction
+from tests import reference
+
+
+def assert_coulomb(W, q, mu, r, tol=1e-7):
+    """No pulling, no penetration, and the most friction against any sliding."""
+    u = (W @ np.asarray(r) + q).reshape(len(mu), -1) / np.linalg.norm(q)
+    r = np.reshape(r, u.shape) / max(np.linalg.norm(r), 1e-300)
+    speed = np.linalg.norm(u[:, 1:], axis=1, keepdims=True)
+    assert min(r[:, 0].min(), u[:, 0].min()) > -tol
+    assert np.abs(r[:, 0] * u[:, 0]).max() < tol
+    assert np.all(np.linalg.norm(r[:, 1:], axis=1) <= mu * r[:, 0] + tol)
+    assert np.abs(speed * r[:, 1:] + mu[:, None] * r[:, :1] * u[:, 1:]).max() < tol
+
+
+def contacts(rng, count=4, freedoms=14):
+    H = rng.normal(size=(3 * count, freedoms))
+    q = H @ rng.normal(size=freedoms)
+    return H @ H.T, q, rng.uniform(0.1, 0.9, count)
+
+
+@pytest.mark.parametrize("freedoms", [14, 8])
+def test_random_contacts_obey_the_law(freedoms, rng):
+    for _ in range(10):
+        W, q, mu = contacts(rng, freedoms=freedoms)
+        mu[0] = 0
+        sol = jc.solve(coulomb_friction(W, q, mu))
+        assert sol.success
+        assert_coulomb(W, q, mu, sol.x)
+
+
+def test_derivatives_when_sliding_frictionless_and_sticking():
+    def force(w, q, mu):
+        return jc.solve(coulomb_friction(w * jnp.eye(2), q, mu[None])).x
+
+    jacobian = jax.jit(jax.jacrev(force, (0, 1, 2)))
+    q = np.array([-1.0, 2])
+    # Sliding gives r = (-q_N, mu q_N) / w, and sticking r = -q / w.
+    for mu, expected in [
+        (0.5, ([-1, 0.5], [[-1, 0], [0.5, 0]], [0, -1])),
+        (0.0, ([-1, 0], [[-1, 0], [0, 0]], [0, -1])),
+        (3.0, ([-1, 2], [[-1, 0], [0, -1]], [0, 0])),
+    ]:
+        for got, wanted in zip(jacobian(1.0, q, np.array(mu)), expected, strict=True):
+            np.testing.assert_allclose(got, wanted, atol=1e-7)
+
+
+def test_gradient_descent_recovers_the_friction_coefficient(rng):
+    # The observations come from planted sliding states, not from the solver.
+    W, _, _ = contacts(rng, count=2)
+    load, angle = rng.uniform(0.5, 1.5, (2, 1)), rng.uniform(0, 6, 2)
+    heading = np.column_stack([np.cos(angle), np.sin(angle)])
+    observed = (load * np.column_stack([np.ones(2), -0.37 * heading])).ravel()
+    q = np.column_stack([np.zeros(2), 10 * heading]).ravel() - W @ observed
+
+    @jax.jit
+    @jax.grad
+    def gradient(mu):
+        forces = jc.solve(coulomb_friction(W, q, jnp.full(2, mu))).x
+        return jnp.sum((forces - observed) ** 2)
+
+    optimiser, mu = optax.sgd(0.1), jnp.zeros(())
+    state = optimiser.init(mu)
+    for _ in range(100):
+        change, state = optimiser.update(gradient(mu), state)
+        mu += change
+    assert abs(mu - 0.37) < 1e-6
+
+
+@pytest.mark.slow
+def test_a_large_sparse_problem_and_its_gradient_need_no_matrix(rng):
+    count = 2000
+    H = scipy.sparse.diags_array(
+        rng.uniform(-0.4, 0.4, (3, 3 * count)),
+        offsets=[1, 2, 5],
+        shape=(3 * count,) * 2,
+    ) + scipy.sparse.eye_array(3 * count)
+    W, q, mu = H @ H.T, rng.normal(size=3 * count), np.full(count, 0.4)
+
+    def work(mu):
+        sol = jc.solve(coulomb_friction(W, q, mu), tol=1e-11)
+        return sol.x @ q, sol
+
+    lowered = jax.jit(jax.value_and_grad(work, has_aux=True)).lower(mu)
+    assert "6000x6000" not in lowered.as_text()
+    compiled = lowered.compile()
+    (_, sol), gradient = compiled(mu)
+    assert sol.success
+    assert_coulomb(W, q, mu, sol.x, 1e-10)
+    expected = reference.difference(lambda mu: compiled(mu)[0][0], mu, np.ones(count))
+    np.testing.assert_allclose(gradient.sum(), expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Rover1039", "Confeti-ex13-4contact-Fc3D-SBM"])
+def test_public_problems(name, data):
+    W, q, mu = read_contact(data / "contact" / f"{name}.dat")
+    sol = jc.solve(coulomb_friction(W, q, mu))
+    assert sol.success
+    assert_coulomb(W, q, mu, sol.x)
+
+
+@pytest.mark.parametrize(
+    ("W", "q", "mu", "message"),
+    [
+        (np.eye(3), np.ones(3), [-0.1], "nonnegative"),
+        (np.eye(3), np.ones(3), [np.nan], "finite"),
+        (np.eye(3), np.ones(3), [0.1, 0.2], "one entry per contact"),
+        (np.eye(3), np.ones(3), 0.1, "one entry per contact"),
+        (np.eye(2), np.ones(3), [0.1], "`W` must have shape"),
+    ],
+)
+def test_bad_input_is_named(W, q, mu, message):
+    with pytest.raises(ValueError, match=message):
+        coulomb_friction(W, q, mu)

@@ -18,7 +18,11 @@ def pile(contacts, *, shaken, layers=5, seed=0):
     number = np.arange(side * side * layers).reshape(side, side, layers)
     centres = np.argwhere(number >= 0) + rng.uniform(-0.1, 0.1, (number.size, 3))
     below = np.concatenate([np.full((side, side, 1), -1), number[..., :-1]], axis=2)
-    links = [(number, below), (number[1:], number[:-1]), (number[:, 1:], number[:, :-1])]
+    links = [
+        (number, below),
+        (number[1:], number[:-1]),
+        (number[:, 1:], number[:, :-1]),
+    ]
     first, second = np.hstack([np.stack([a.ravel(), b.ravel()]) for a, b in links])
     kept = np.argsort(first, kind="stable")[:contacts]
     first, second = first[kept], second[kept]
@@ -31,7 +35,9 @@ def pile(contacts, *, shaken, layers=5, seed=0):
     turning = np.cross(axes, arm[:, None])
 
     def velocity_at(body, sign):
-        blocks = np.concatenate([sign * axes, turning], axis=2) * (body >= 0)[:, None, None]
+        blocks = (
+            np.concatenate([sign * axes, turning], axis=2) * (body >= 0)[:, None, None]
+        )
         layout = blocks, np.maximum(body, 0), np.arange(contacts + 1)
         return scipy.sparse.bsr_array(layout, (3 * contacts, 6 * number.size)).tocsr()
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,6 @@ from ..._arrays import (
     as_vector,
     common_dtype,
     divide,
-    norm,
     stop_gradient,
 )
 from ..._cones.base import AbstractCone, as_cone
@@ -23,7 +23,7 @@ from ..._newton.implicit import AbstractEquation
 from ..._newton.solution import Answer, Start
 from ..base import AbstractMethod, AbstractProblem, fit_start
 from ..functions import as_function, lift
-from .scaled import NormalMap, Units, finite
+from .scaled import NormalMap, Units, finite, noise, norms
 
 _LARGEST_DENSE = 2000
 
@@ -85,6 +85,7 @@ class Complementarity(AbstractProblem):
         start = Start(jnp.zeros(n, dtype)) if start is None else start
         return prepared, fit_start(start, n, n, dtype), dtype
 
+    @eqx.filter_jit
     def _error(self, x: Vector) -> Scalar:
         """The natural residual at x, relative to the data.
 
@@ -95,31 +96,33 @@ class Complementarity(AbstractProblem):
         """
         cone, eps = self.cone, float(jnp.finfo(x.dtype).eps)
         # Irregular factors keep sums from cancelling.
-        spread = np.random.default_rng(0).uniform(0.5, 1, (2, x.size))
-        spread[1] *= np.random.default_rng(1).choice([-1, 1], x.size)
-        weights, probe = jnp.asarray(spread, x.dtype)
+        probe = noise(0, x)
+        probe = jnp.sign(probe) * (0.5 + jnp.abs(probe) / 3.5)
         y, slope = jax.linearize(self._function, x)
         along, terms, typical = finite(
             jax.vmap(slope)(jnp.stack([x, probe * x, probe]))
         )
-        ratio = norm(typical) / norm(probe)
+        at_origin = self._function(jnp.zeros_like(x))
+        x_size, y_size, origin, gain, unit = norms(x, y, at_origin, typical, probe)
+        ratio = gain / unit
 
         # A slack constraint, however far away, sets no scale.
         _, V = cone._linearise(ratio * x - y)
-        parts = jax.vmap(V)(jnp.stack([weights * (y - along), terms]))
-        constant, terms = jax.vmap(norm)(parts)
-        scale = jnp.maximum(constant, min(1, 1e12 * eps) * terms)
-        origin = norm(self._function(jnp.zeros_like(x)))
-        scale = jnp.where(origin > 0, jnp.minimum(scale, 30 * origin), scale)
-        scale = jnp.maximum(scale, eps**4 * norm(y))
-
-        x = jnp.maximum(ratio * norm(x), scale) * divide(x, norm(x))
-        near, violation = jax.vmap(cone._project)(jnp.stack([x - y, -y]))
-        error = divide(jnp.maximum(norm(x - near), norm(violation)), scale)
-        # Where the terms of F swamp its constant, a zero may be an accident of rounding.
-        return jnp.maximum(error, jnp.square(divide(eps * terms, scale))) + 0 * jnp.sum(
-            y
+        parts = jnp.stack(
+            [jnp.abs(probe) * (y - along), terms, jnp.abs(probe) * at_origin]
         )
+        constant, terms, cap = norms(*jax.vmap(V)(parts))
+        # Float32 cannot resolve the constant term once J x is much larger.
+        cap = jnp.where(cap > 0, cap, origin) * (1 if eps < 1e-10 else 30)
+        scale = jnp.maximum(constant, min(1, 1e12 * eps) * terms)
+        scale = jnp.where(cap > 0, jnp.minimum(scale, cap), scale)
+        scale = jnp.maximum(scale, eps**4 * y_size)
+
+        x = jnp.maximum(ratio * x_size, scale) * divide(x, x_size)
+        near, violation = jax.vmap(cone._project)(jnp.stack([x - y, -y]))
+        error = divide(jnp.max(norms(x - near, violation)), scale)
+        # Where the terms of F swamp its constant, a zero may be an accident of rounding.
+        return jnp.maximum(error, jnp.square(divide(eps * terms, scale))) + 0 * y_size
 
     def _residual(self, answer: Answer) -> Scalar:
         return self._error(answer.x)

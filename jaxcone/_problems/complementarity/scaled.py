@@ -6,6 +6,7 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..._arrays import Scalar, Vector, divide, largest, norm
@@ -30,9 +31,21 @@ def finite(array: Array) -> Array:
 
 
 def noise(seed: Array | int, like: Vector) -> Vector:
-    """Standard normal entries that depend only on the seed."""
-    key = jax.random.fold_in(jax.random.key(0), seed)
-    return jax.random.normal(key, like.shape, like.dtype)
+    """Entries of mean 0 and variance 1, uniform, that depend only on the seed.
+
+    A multiplicative hash is random enough for probes, and compiles far faster than
+    `jax.random` does.
+    """
+    bits = jnp.arange(like.size, dtype=jnp.uint32) * np.uint32(0x9E3779B9)
+    bits += (jnp.asarray(seed).astype(jnp.uint32) + 1) * np.uint32(0x7FEB352D)
+    for factor in 0x85EBCA6B, 0xC2B2AE35:
+        bits = (bits ^ (bits >> 15)) * np.uint32(factor)
+    return (bits.astype(like.dtype) * 2.0**-31 - 1) * 3**0.5
+
+
+def norms(*vectors: Vector) -> Array:
+    """The norms of vectors of one length, in one pass."""
+    return jax.vmap(norm)(jnp.stack(vectors))
 
 
 def matrix_of(apply: LinearMap, like: Vector) -> Matrix:
@@ -60,14 +73,19 @@ def snap(x: Vector) -> Vector:
 
     Only an exact zero solves a homogeneous problem relative to its own size.
     """
-    return jnp.where(norm(x) < jnp.finfo(x.dtype).eps, 0, x)
+    return jnp.where(largest(x) < jnp.finfo(x.dtype).eps, 0, x)
 
 
 def regular_point(function: Function, cone: AbstractCone, x: Vector) -> Vector:
     """x, or a point well inside the cone if at x the function is undefined or flat."""
     y, change = jax.jvp(function, (x,), (noise(0, x),))
-    regular = jnp.isfinite(norm(y) + norm(change)) & (norm(change) > 0)
-    size = jnp.where(norm(x) > 0, block_norm(cone, x), 1)
+    value, slope, size = jax.vmap(lambda v: block_norm(cone, v))(
+        jnp.stack([y, change, x])
+    )
+    regular, size = (
+        jnp.isfinite(value + slope) & (slope > 0),
+        jnp.where(size > 0, size, 1),
+    )
     return jnp.where(regular, x, size * cone._project(x / size, jnp.ones_like(size)))
 
 
@@ -86,12 +104,12 @@ class Units(eqx.Module):
     ) -> Self:
         """Units in which the Jacobian at x has rows and columns of norm about 1.
 
-        The larger of x and the step to `project(x - y)` gets blocks of norm about 1.
+        The larger of x and `project(x - y)` gets blocks of norm about 1.
         """
         y, slope = jax.linearize(function, x)
         rows, columns = _equilibrate(slope, cone, x, matrix_free)
         x, y = x / columns, finite(rows * y)
-        size = jnp.maximum(block_norm(cone, x), block_norm(cone, cone._project(x - y)))
+        size = block_norm(cone, jnp.append(x, cone._project(x - y)))
         size = jnp.where(size > 0, size, largest(y))
         size = jnp.where(size > 0, size, 1)
         # The rounding errors of a huge slack must not drown the other blocks.

@@ -48,3 +48,18 @@ def read_contact(path):
     tokens = _Tokens(path)
     dimension, contacts = tokens.take(2, int)
     return tokens.matrix(), tokens.take(dimension * contacts), tokens.take(contacts)
+
+
+def friction_error(W, q, mu, r):
+    """`norm(r - project(r - y)) / norm(q)` for the shifted velocity y, in plain NumPy."""
+    r = np.asarray(r)
+    y = (W @ r + q).reshape(len(mu), -1)
+    y[:, 0] += mu * np.linalg.norm(y[:, 1:], axis=1)
+    z = r.reshape(y.shape) - y
+    radius = np.linalg.norm(z[:, 1:], axis=1)
+    normal = np.maximum(z[:, 0] + mu * radius, 0) / (1 + mu**2)
+    shrink = mu * normal / np.maximum(radius, 1e-300)
+    edge = np.column_stack([normal, shrink[:, None] * z[:, 1:]])
+    inside = (radius <= mu * z[:, 0]) & (z[:, 0] >= 0)
+    nearest = np.where(inside[:, None], z, edge)
+    return np.linalg.norm(r - nearest.ravel()) / np.linalg.norm(q)

@@ -175,7 +175,9 @@ class _Steps(AbstractStrategy):
         z, t = 2 * x - y - near, jnp.minimum(self._size(x - near), 1)
 
         draw = noise(memory.number, jnp.zeros(x.size + 2, x.dtype))
-        jump = draw[2:] * jnp.exp(0.5 + 1.7 * draw[0]), jnp.exp(draw[1])
+        # The range of sizes widens, in case the units mislead.
+        reach = 0.5 + (1 + memory.number.astype(x.dtype) / 8) * draw[0]
+        jump = draw[2:] * jnp.exp(reach), jnp.exp(draw[1])
         heat = jnp.clip(jnp.maximum(10 * last.t, 3 * last.record), max=10)
         reheat = (memory.number % 2 == 1) & jnp.isfinite(last.record)
         again = select(reheat, (last.units, last.z, heat), (units, *jump))

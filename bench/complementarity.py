@@ -1,0 +1,77 @@
+"""The default complementarity method on the Siconos problems and on Kojima-Shindo."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcone as jc
+
+from ._harness import Table, data_folder
+from ._planted_maps import affine
+from ._siconos import friction_error, read_contact, read_lcp
+
+
+def kojima_shindo(x, _):
+    """The problem of Kojima and Shindo (1986)."""
+    a, b = x[:2]
+    squares = jnp.array([[3, 2, 2], [2, 0, 1], [3, 1, 2], [1, 0, 3]])
+    linear = jnp.array([[0, 0, 1, 3], [1, 0, 10, 2], [0, 0, 2, 9], [0, 0, 2, 3]])
+    terms = squares @ jnp.array([a * a, a * b, b * b]) + linear @ x
+    return terms - jnp.array([6, 2, 9, 3])
+
+
+SOLUTIONS = np.array([[1, 0, 3, 0], [6**0.5 / 2, 0, 0, 0.5]])
+
+
+def random_starts(count):
+    problem, rng = (
+        jc.Complementarity(kojima_shindo, jc.Orthant(4)),
+        np.random.default_rng(0),
+    )
+    solve = jax.jit(jax.vmap(lambda x: jc.solve(problem, start=x)))
+    for label, starts in [
+        ("uniform in [0, 10]", rng.uniform(0, 10, (count, 4))),
+        ("uniform in [0, 10000]", rng.uniform(0, 1e4, (count, 4))),
+        ("standard normal", rng.normal(size=(count, 4))),
+    ]:
+        sol = solve(starts)
+        near = np.abs(np.asarray(sol.x)[:, None] - SOLUTIONS).max(axis=2) < 1e-6
+        solved = f"{sol.success.sum()} of {count}"
+        yield [label, solved, *near.sum(axis=0), float(np.median(sol.steps))]
+
+
+def public(options):
+    for path in sorted(data_folder(options, "contact").glob("*.dat")):
+        W, q, mu = read_contact(path)
+        if len(q) < 100 or not options.quick:
+            sol = jc.solve(jc.gallery.coulomb_friction(W, q, mu))
+            yield path, sol, friction_error(W, q, mu, sol.x)
+    for path in sorted(data_folder(options, "lcp").glob("*.dat")):
+        M, q = read_lcp(path)
+        sol = jc.solve(jc.Complementarity(affine, jc.Orthant(len(q)), (M, q)))
+        x = np.asarray(sol.x)
+        yield path, sol, np.linalg.norm(np.minimum(x, M @ x + q)) / np.linalg.norm(q)
+
+
+def run(options):
+    header = [
+        "Starts",
+        "Solved",
+        "At (1, 0, 3, 0)",
+        "At the degenerate one",
+        "Median steps",
+    ]
+    yield Table(
+        "kojima-shindo", header, list(random_starts(100 if options.quick else 1000))
+    )
+    rows = [
+        [
+            path.name.split(".")[0],
+            sol.x.size,
+            sol.status.name,
+            int(sol.steps),
+            f"{error:.0e}",
+        ]
+        for path, sol, error in public(options)
+    ]
+    yield Table("siconos", ["Problem", "Unknowns", "Status", "Steps", "Residual"], rows)

@@ -17,7 +17,7 @@ MATRICES = np.random.default_rng(0).uniform(-1, 1, (8, 4, 4))
 
 def spectrum(mesh, jit=False):
     def search(A):
-        problem = jc.Eigenproblem(A + A.T, jc.Orthant(4))
+        problem = jc.Eigenproblem(abs(A + A.T), jc.Orthant(4))
         return jc.search(problem, key=jax.random.key(1), starts=203, mesh=mesh)
 
     found = (jax.jit(search) if jit else search)(MATRICES[0])

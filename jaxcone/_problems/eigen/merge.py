@@ -45,7 +45,7 @@ def merge(pairs: Pairs, capacity: int) -> tuple[Pairs, Flag]:
         column[order]
         for column in (pairs.values, pairs.low, pairs.high, pairs.errors, pairs.hits)
     )
-    reach = jax.lax.associative_scan(jnp.maximum, high)
+    reach = jax.lax.cummax(high)
     opens = (hits > 0) & jnp.append(True, low[1:] > reach[:-1])
     group = jnp.where(hits > 0, jnp.cumsum(opens, dtype=jnp.int32) - 1, capacity)
 

@@ -12,13 +12,12 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.sparse.linalg import bicgstab
 from jaxtyping import Array, Float
 
-from ..._arrays import Flag, Scalar, Vector, divide, norm
+from ..._arrays import Flag, Scalar, Vector, norm
 from ..._cones.base import AbstractCone, LinearMap
 from ..matrices import times, to_dense
-from .preconditioner import Rows, row_scales
+from .iterative import Rows, row_scales, stabilised_solve
 from .problem import Eigenproblem
 from .sizes import Sizes
 
@@ -184,19 +183,11 @@ class MatrixFreePencil(AbstractPencil):
             system.damping,
             system.stiffness,
         )
-        # Restarted GMRES stagnates where eigenvalues cluster, and costs more per product.
-        length = norm(system.F)
-        rhs = divide(-system.F, length)
-        w, _ = bicgstab(
-            apply,
-            rhs,
-            tol=jnp.clip(system.error**0.5, 1e-3, 0.1),  # pyright: ignore[reportArgumentType]
-            maxiter=min(1000, 4 * self.cone.dim),
-            M=lambda w: w / scales,
-        )
-        step = system.unfold(length * w, norm(apply(w) - rhs) < 0.5)
+        rtol = jnp.clip(system.error**0.5, 1e-3, 0.1)
+        w, error = stabilised_solve(apply, -system.F, rtol, lambda w: w / scales, 1000)
+        step = system.unfold(w, error < 0.5)
         # A longer step shows an indefinite system, and the next would be harder still.
-        tame = system.damping * norm(step.dx) <= 2 * length
+        tame = system.damping * norm(step.dx) <= 2 * norm(system.F)
         return step._replace(succeeded=step.succeeded & tame)
 
     @property

@@ -10,12 +10,11 @@ import numpy as np
 from ..._arrays import Scalar, Vector, common_dtype, divide, norm, stop_gradient
 from ..._cones.base import AbstractCone, as_cone
 from ..._newton.implicit import AbstractEquation
-from ..._newton.krylov import KrylovInverse
 from ..._newton.linear import AbstractInverse
 from ..._newton.solution import Answer, Start
 from ..base import AbstractMethod, AbstractProblem, fit_start
 from ..matrices import Linear, as_linear, cast, dtype_of, is_dense, shape_of, times
-from .preconditioner import Rows, row_scales, rows_of
+from .iterative import Rows, StabilisedInverse, row_scales, rows_of
 from .sizes import measure
 
 _DENSE_LIMIT = 1000
@@ -140,6 +139,6 @@ class NormalMap(AbstractEquation):
         x, jacobian = self.problem.cone._linearise(root[:-1])
         rows = self.problem._rows(self.a, self.b)
         scales = jnp.append(row_scales(*rows, x, jacobian, root[-1], 0, 1), 1)
-        return KrylovInverse(
+        return StabilisedInverse(
             jax.linearize(self.residual, root)[1], lambda u: u / scales
         )

@@ -38,8 +38,8 @@ class PseudoTransient(AbstractEigenMethod):
     in `solve` and 300 for each start in `search`.
 
     Args:
-        matrix_free: Solve for steps and derivatives by GMRES, never forming a matrix.
-            None does so if A is sparse or an operator, of order above 1000.
+        matrix_free: Solve for steps and derivatives by a Krylov method, forming no
+            matrix. None does so if A is sparse or an operator, of order above 1000.
 
     Example:
         >>> problem = jc.Eigenproblem(lambda x: jnp.arange(1, 4) * x, jc.Lorentz(3))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import Flag, is_traced
+from ..._newton.display import html_table
 
 _PER_VALUE = ("values", "upper", "vectors", "residuals", "hits", "interior")
 _ROWS_SHOWN = 20
@@ -106,6 +107,18 @@ class Spectrum(eqx.Module):
             )
         ]
 
+    def _rows_shown(self) -> list[tuple[str, str, str, str]]:
+        rows = self._rows()
+        if len(rows) > _ROWS_SHOWN:
+            rows[_ROWS_SHOWN // 2 : -_ROWS_SHOWN // 2] = [("...", "", "", "")]
+        return rows
+
+    def _repr_html_(self) -> str:
+        rows = self._rows_shown()
+        return html_table(self._summary()) + (
+            html_table(rows, self._header) if rows else ""
+        )
+
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array(self.count):
             return eqx.tree_pformat(self)
@@ -113,9 +126,7 @@ class Spectrum(eqx.Module):
             "Spectrum",
             *(f"  {label:<10}{text}" for label, text in self._summary()),
         ]
-        if rows := self._rows():
-            if len(rows) > _ROWS_SHOWN:
-                rows[_ROWS_SHOWN // 2 : -_ROWS_SHOWN // 2] = [("...", "", "", "")]
+        if rows := self._rows_shown():
             table = [self._header, *rows]
             widths = [max(map(len, column)) for column in zip(*table, strict=True)]
             lines += [

@@ -3,23 +3,22 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray
 
-from ..._arrays import Flag, as_count, is_traced, stop_gradient
-from ..._newton.driver import Limits
+from ..._arrays import as_count, is_traced, stop_gradient
 from ..._newton.implicit import differentiable
 from ..base import choose_limits, choose_method
 from ..matrices import dtype_of, times
-from .merge import Pairs, as_spectrum, merge
-from .method import AbstractEigenMethod, AbstractSampler
+from .chunks import Plan, Report, drive_chunks, scan_chunks
+from .method import AbstractEigenMethod
 from .problem import Eigenproblem
 from .result import Spectrum
 
@@ -84,164 +83,28 @@ def search(
         tol.item() if isinstance(tol, np.generic) else tol,
         chosen._max_steps_in_search if max_steps is None else max_steps,
     )
-    n = problem.cone.dim
-    rows = max(8, min(128, 2**21 // n))
-    if capacity is not None:
-        rows = as_count("capacity", capacity, least=1)
-    plan = _Plan(chosen, limits, rows, mesh)
+    grow = capacity is None
+    if capacity is None:
+        capacity = max(8, min(128, 2**21 // problem.cone.dim))
+    plan = Plan(chosen, limits, starts, as_count("capacity", capacity, least=1), mesh)
 
     if not is_traced(problem):
         _check_finite(problem)
     # Under `jit` even an operation on concrete data gives a tracer.
     if not is_traced((problem, key, jnp.zeros(()) + 0)):
         with _reporter(progress, starts) as report:
-            return _search_by_chunks(
-                problem, plan, key, starts, capacity is None, report
-            )
+            return drive_chunks(problem, plan, key, grow, report)
     if progress:
         raise ValueError("`progress` needs concrete data: call `search` outside `jit`.")
-    plan = dataclasses.replace(plan, capacity=capacity or min(rows, starts))
-    return _search_traced(problem, plan, key, starts)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Plan:
-    """Everything that shapes the compiled program."""
-
-    method: AbstractEigenMethod
-    limits: Limits
-    capacity: int
-    mesh: Mesh | None
-
-    @property
-    def devices(self) -> int:
-        return 1 if self.mesh is None else self.mesh.size
-
-
-class _Tally(NamedTuple):
-    """What the starts so far have found."""
-
-    pairs: Pairs
-    converged: Int[Array, ""]
-    overflow: Flag
-
-
-def _chunk_size(sampler: AbstractSampler, n: int) -> int:
-    """The starts that one device runs between two merges: a fraction of a second."""
-    budget = 2e8 if jax.default_backend() == "cpu" else 2e11
-    return max(1, int(budget / max(sampler.work, 5e4, 1e3 * n)))
+    if grow:
+        plan = dataclasses.replace(plan, capacity=min(capacity, starts))
+    return _search_traced(problem, plan, key)
 
 
 @eqx.filter_jit
-@jax.default_matmul_precision("highest")
-def _prepare(
-    problem: Eigenproblem, method: AbstractEigenMethod, limits: Limits
-) -> AbstractSampler:
-    return method._sampler(stop_gradient(problem), limits)
-
-
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
-def _sample(
-    sampler: AbstractSampler,
-    key: PRNGKeyArray,
-    first: ArrayLike,
-    last: ArrayLike,
-    chunk: int,
-    mesh: Mesh | None,
-) -> Pairs:
-    """The pairs from the next `chunk` starts on each device, stopping before `last`."""
-    devices = 1 if mesh is None else mesh.size
-    arrays, rest = eqx.partition((sampler, key, first, last), eqx.is_array)
-
-    def run(arrays: Any, device: ArrayLike) -> Pairs:
-        sampler, key, first, last = eqx.combine(arrays, rest)
-        # Dealing the starts in turn keeps the devices level when few are left.
-        indices = first + device + devices * jnp.arange(chunk, dtype=jnp.int32)
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
-        return sampler(keys, jnp.sum(indices < last, dtype=jnp.int32))
-
-    if mesh is None:
-        return run(arrays, 0)
-
-    def run_and_gather(arrays: Any) -> Pairs:
-        pairs = run(arrays, jax.lax.axis_index(mesh.axis_names))
-        return jax.lax.all_gather(pairs, mesh.axis_names, tiled=True)
-
-    whole = PartitionSpec()
-    return jax.shard_map(
-        run_and_gather, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
-    )(arrays)
-
-
-def _blank(problem: Eigenproblem, capacity: int) -> _Tally:
-    dtype = dtype_of(problem.A)
-    column, vectors = (
-        np.zeros((capacity, *n), dtype) for n in ((), (problem.cone.dim,))
-    )
-    pairs = Pairs(column, vectors, column, column, column, np.zeros(capacity, np.int32))  # pyright: ignore[reportArgumentType]
-    return _Tally(pairs, np.zeros((), np.int32), np.zeros((), bool))  # pyright: ignore[reportArgumentType]
-
-
-@eqx.filter_jit
-def _add(tally: _Tally, pairs: Pairs, capacity: int) -> _Tally:
-    merged, overflow = merge(tally.pairs.joined(pairs), capacity)
-    converged = tally.converged + jnp.sum(pairs.hits, dtype=jnp.int32)
-    return _Tally(merged, converged, tally.overflow | overflow)
-
-
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
-def _finish(problem: Eigenproblem, tally: _Tally, tol: float) -> Spectrum:
-    return as_spectrum(
-        problem, tally.pairs, tol, converged=tally.converged, overflow=tally.overflow
-    )
-
-
-def _search_by_chunks(
-    problem: Eigenproblem,
-    plan: _Plan,
-    key: PRNGKeyArray,
-    starts: int,
-    grow: bool,
-    report: Callable[[int, Callable[[], Spectrum]], object],
-) -> Spectrum:
-    """The loop over chunks in Python, where it can report, grow and be interrupted."""
-    sampler = _prepare(problem, plan.method, plan.limits).decided()
-    chunk = _chunk_size(sampler, problem.cone.dim)
-    tally, capacity = _blank(problem, plan.capacity), plan.capacity
-    stride = chunk * plan.devices
-
-    def found() -> Spectrum:
-        return _finish(problem, tally, plan.limits.tol)._trimmed()
-
-    for first in range(0, starts, stride):
-        bounds = np.int32(first), np.int32(starts)
-        pairs = _sample(sampler, key, *bounds, chunk, plan.mesh)
-        while (added := _add(tally, pairs, capacity)).overflow and grow:
-            capacity *= 8
-        tally = added
-        report(min(first + stride, starts), found)
-    return found()
-
-
-@eqx.filter_jit
-def _search_traced(
-    problem: Eigenproblem, plan: _Plan, key: PRNGKeyArray, starts: int
-) -> Spectrum:
-    frozen = stop_gradient(problem)
-    sampler = _prepare(frozen, plan.method, plan.limits)
-    chunk = min(_chunk_size(sampler, problem.cone.dim), -(-starts // plan.devices))
-
-    def add_chunk(tally: _Tally, first: Array) -> tuple[_Tally, None]:
-        pairs = _sample(sampler, key, first, starts, chunk, plan.mesh)
-        return _add(tally, pairs, plan.capacity), None
-
-    firsts = jnp.arange(0, starts, chunk * plan.devices, dtype=jnp.int32)
-    tally, _ = jax.lax.scan(add_chunk, _blank(problem, plan.capacity), firsts)
-    return _with_derivatives(
-        problem, plan.method, _finish(frozen, tally, plan.limits.tol)
-    )
+def _search_traced(problem: Eigenproblem, plan: Plan, key: PRNGKeyArray) -> Spectrum:
+    found = scan_chunks(stop_gradient(problem), plan, key)
+    return _with_derivatives(problem, plan.method, found)
 
 
 @jax.default_matmul_precision("highest")
@@ -290,8 +153,7 @@ def _check_finite(problem: Eigenproblem) -> None:
 
 
 @contextlib.contextmanager
-def _reporter(progress: Any, starts: int) -> Iterator[Callable]:
-    """A function to call after each chunk, with the count and a maker of the result."""
+def _reporter(progress: Any, starts: int) -> Iterator[Report]:
     if callable(progress):
         yield lambda done, found: progress(done, found())
     elif progress:

@@ -1,11 +1,14 @@
-"""A diagonal preconditioner for the Newton systems of a sparse eigenproblem."""
+"""Iterative solves of the Newton systems of an eigenproblem, scaled by rows."""
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax.experimental import sparse
+from jax.scipy.sparse.linalg import bicgstab
 
-from ..._arrays import Scalar, Vector
+from ..._arrays import Scalar, Vector, divide, norm
 from ..._cones.base import LinearMap
+from ..._newton.control import when
+from ..._newton.krylov import KrylovInverse
 from ..matrices import Linear, is_dense
 from .starts import noise
 
@@ -57,3 +60,42 @@ def row_scales(
     rest = share * (A.rest + jnp.abs(value) * B.rest) + stiffness * jnp.abs(x)
     size = jnp.hypot(diagonal, rest) + stiffness * float(jnp.finfo(x.dtype).eps) ** 0.5
     return jnp.where(diagonal < -rest, -size, size)
+
+
+def stabilised_solve(
+    apply: LinearMap,
+    rhs: Vector,
+    rtol: Scalar | float,
+    preconditioner: LinearMap | None,
+    max_steps: int,
+    guess: Vector | None = None,
+) -> tuple[Vector, Scalar]:
+    """Solve by BiCGStab, for the solution and its recomputed relative residual.
+
+    Restarted GMRES stagnates where eigenvalues cluster, and costs more per product.
+    The guess is for the right side scaled to norm 1.
+    """
+    length = norm(rhs)
+    unit = divide(rhs, length)
+    steps = min(max_steps, 4 * rhs.size)
+    u, _ = bicgstab(apply, unit, guess, tol=rtol, maxiter=steps, M=preconditioner)  # pyright: ignore[reportArgumentType]
+    return length * u, norm(apply(u) - unit)
+
+
+class StabilisedInverse(KrylovInverse):
+    """BiCGStab for the implicit rule, and GMRES only where that breaks down."""
+
+    def _solve(
+        self, apply: LinearMap, preconditioner: LinearMap | None, rhs: Vector
+    ) -> Vector:
+        rtol = float(jnp.finfo(rhs.dtype).eps) ** 0.7
+        # From zero it breaks down at once on the right side of an eigenvalue's gradient.
+        guess = noise(jnp.uint32(1), rhs.size, rhs.dtype) / rhs.size**0.5
+        guess = jnp.where(jnp.any(rhs != 0), guess, 0)
+        u, error = stabilised_solve(apply, rhs, rtol, preconditioner, 10_000, guess)
+        failed, fallback = ~(error <= rtol**0.7), super()._solve
+        return when(
+            failed,
+            lambda rhs: fallback(apply, preconditioner, rhs),
+            jnp.where(failed, rhs, u),
+        )

@@ -73,8 +73,8 @@ def test_spectrum_shows_hits_and_where_the_eigenvectors_lie(ax):
     found = spectrum_of([3, 4, 5], [3, 4, 5], [70, 20, 10], [False, False, True])
     assert jc.plot.spectrum(found, ax) is ax
     assert curves(ax) == {
-        "boundary eigenvector": [[3, 70], [4, 20]],
-        "interior eigenvector": [[5, 10]],
+        "boundary": [[3, 70], [4, 20]],
+        "interior": [[5, 10]],
     }
     assert ax.get_title() == "3 eigenvalues found"
 

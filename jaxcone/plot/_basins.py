@@ -7,7 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
 from matplotlib.patches import Patch, Polygon
+from matplotlib.path import Path
+from scipy.ndimage import binary_dilation
 
 from .._arrays import as_count
 from .._problems.base import AbstractMethod
@@ -18,7 +21,11 @@ from ._axes import as_axes
 from ._section import section
 
 _CHUNK = 1024
-_LISTED = 10
+_COLOURS = (
+    *("#2f6fb5", "#f2a33c", "#2aa198", "#d9534f", "#7d5fc2"),
+    *("#8fbf3f", "#e583b5", "#5cc4e8", "#a9744f", "#8a94a3"),
+)
+_LISTED = len(_COLOURS)
 _UNSOLVED = (0.15, 0.15, 0.15)
 
 
@@ -58,24 +65,23 @@ def basins(
     outline = rim @ plane.T
     low, high = outline.min(axis=0), outline.max(axis=0)
     ticks = np.linspace(low, high, 2 * resolution + 1)[1::2]
-    starts = (
-        np.stack(np.meshgrid(*ticks.T), axis=-1).reshape(-1, 2) @ plane + axis[None]
-    )
+    grid = np.stack(np.meshgrid(*ticks.T), axis=-1)
+    # A ring of pixels beyond the outline lets the clipped edge be smooth.
+    inside = Path(outline).contains_points(grid.reshape(-1, 2)).reshape(grid.shape[:2])
+    inside = binary_dilation(inside, np.ones((3, 3)))
+    starts = grid[inside] @ plane + axis
     starts /= np.linalg.norm(starts, axis=1, keepdims=True)
     values, vectors, steps = _solve_all(problem, method, starts, max_steps)
 
     basin = _group(values)
     firsts = [np.argmax(basin == i) for i in range(basin.max() + 1)]
     palette = _palette(len(firsts))
-    slowness = np.log1p(steps) / np.log1p(max(steps[basin >= 0].max(initial=0), 1))
-    shade = np.where(basin >= 0, 0.55 - slowness, 0)[:, None]
-    pixels = palette[basin] + shade * np.where(
-        shade > 0, 1 - palette[basin], palette[basin]
-    )
+    pixels = np.ones((resolution, resolution, 3))
+    pixels[inside] = _shaded(palette[basin], steps, basin >= 0)
 
     ax = as_axes(ax)
     image = ax.imshow(
-        pixels.reshape(resolution, resolution, 3),
+        pixels,
         origin="lower",
         extent=(low[0], high[0], low[1], high[1]),
     )
@@ -89,7 +95,7 @@ def basins(
             )
             # A whole face of eigenvectors would hide the picture.
             if len(places) <= _LISTED:
-                ax.plot(*places.T, "o", color=colour, mec="white", mew=1.3, ms=8)
+                ax.plot(*places.T, "o", color=colour, mec="white", mew=1.5, ms=8)
     _legend(ax, values[firsts], palette, unsolved=bool((basin < 0).any()))
     margin = 0.04 * (high - low)
     ax.set_xlim(low[0] - margin[0], high[0] + margin[0])
@@ -139,10 +145,18 @@ def _group(values: Float[np.ndarray, " pixels"]) -> Int[np.ndarray, " pixels"]:
 def _palette(count: int) -> Float[np.ndarray, "colours 3"]:
     """A colour for each basin, and last the one for no solution."""
     if count <= _LISTED:
-        colours = colormaps["tab10"](np.arange(count))
+        colours = to_rgba_array(_COLOURS)[:count]
     else:
         colours = colormaps["viridis"](np.linspace(0.15, 1, count))
     return np.vstack([colours[:, :3], _UNSOLVED])
+
+
+def _shaded(colours: np.ndarray, steps: np.ndarray, solved: np.ndarray) -> np.ndarray:
+    """Paler below the median number of steps, and darker above it."""
+    typical = np.median(steps[solved]) if solved.any() else 0
+    speed = np.log((1 + typical) / (1 + steps))
+    shade = np.where(solved, 0.6 * np.tanh(1.2 * speed), 0)[:, None]
+    return colours + shade * np.where(shade > 0, 1 - colours, colours)
 
 
 def _legend(ax: Axes, values: np.ndarray, palette: np.ndarray, unsolved: bool) -> None:
@@ -151,7 +165,8 @@ def _legend(ax: Axes, values: np.ndarray, palette: np.ndarray, unsolved: bool) -
         np.linspace(0, len(values) - 1, min(len(values), _LISTED)).round().astype(int)
     )
     keys = [
-        Patch(color=palette[i], label=rf"$\lambda$ = {values[i]:.4g}") for i in listed
+        Patch(color=tuple(palette[i]), label=rf"$\lambda$ = {values[i]:.4g}")
+        for i in listed
     ]
     keys += [Patch(color=_UNSOLVED, label="not solved")] if unsolved else []
     ax.legend(handles=keys, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

@@ -10,7 +10,8 @@ from .._newton.solution import Solution
 from .._problems.eigen import Spectrum
 from ._axes import as_axes
 
-_LABELLED = 12
+_LABELLED = 20
+_HEADROOM = 1.45
 
 
 def spectrum(found: Spectrum, ax: Axes | None = None) -> Axes:
@@ -42,7 +43,8 @@ def spectrum(found: Spectrum, ax: Axes | None = None) -> Axes:
     wide = high > low
     heights = hits if hits.any() else np.ones(count)
     for i, ends in enumerate(zip(low[wide], high[wide], strict=True)):
-        ax.axvspan(*ends, color="C1", alpha=0.3, label=None if i else "interval")
+        label = None if i else "interval"
+        ax.axvspan(*ends, 0, 1 / _HEADROOM, color="C1", alpha=0.4, label=label)
     # An interval has no stem unless there is a count to show.
     stems = ~wide | (hits > 0)
     middle = low + (high - low) / 2
@@ -51,12 +53,11 @@ def spectrum(found: Spectrum, ax: Axes | None = None) -> Axes:
     for kind, name, fill in kinds:
         if (heads := kind & stems).any():
             style = {"color": "C0", "markerfacecolor": fill, "clip_on": False}
-            label = f"{name} eigenvector"
-            ax.plot(middle[heads], heights[heads], "o", label=label, **style)
+            ax.plot(middle[heads], heights[heads], "o", label=name, **style)
 
     ax.set_xlabel(r"eigenvalue $\lambda$")
     ax.set_title(_title(int((~wide).sum()), int(wide.sum()), bool(found.complete)))
-    ax.set_ylim(0, 1.35 * heights.max(initial=1))
+    ax.set_ylim(0, _HEADROOM * heights.max(initial=1))
     if hits.any():
         ax.set_ylabel("starts that found it")
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
@@ -82,9 +83,8 @@ def _title(points: int, intervals: int, complete: bool) -> str:
 
 def _label_values(ax: Axes, values: np.ndarray, heights: np.ndarray) -> None:
     """Write each value above its stem, unless a neighbour's label would touch it."""
-    ax.margins(x=0.08)
     places = np.stack([values / np.ptp(ax.get_xlim()), heights / ax.get_ylim()[1]], 1)
-    close = (np.abs(places[:, None] - places[None]) < [[[0.08, 0.08]]]).all(axis=2)
+    close = (np.abs(places[:, None] - places[None]) < (0.03, 0.15)).all(axis=2)
     alone = close.sum(axis=1) == 1
     for value, height in zip(values[alone], heights[alone], strict=True):
         ax.annotate(
@@ -93,6 +93,7 @@ def _label_values(ax: Axes, values: np.ndarray, heights: np.ndarray) -> None:
             xytext=(0, 7),
             textcoords="offset points",
             ha="center",
+            rotation=90,
             fontsize="small",
         )
 

@@ -154,6 +154,14 @@ def test_basins_colour_each_eigenvector_as_its_eigenvalue(ax):
     assert sorted(ax.lines[0].get_xydata().tolist()) == [[-1, 0], [1, 0]]
 
 
+def test_basins_do_not_split_an_eigenvalue_of_zero(ax):
+    A = np.array([[4.0, -4, 2], [2, 3, -2], [-4, 3, -2]])
+    problem = jc.Eigenproblem(A, jc.Lorentz(3))
+    jc.plot.basins(problem, jc.NaturalEquation(), ax, resolution=20)
+    labels = {text.get_text() for text in ax.get_legend().get_texts()}
+    assert labels - {"not solved"} == {r"$\lambda$ = 0"}
+
+
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [

@@ -73,7 +73,11 @@ def basins(
     starts /= np.linalg.norm(starts, axis=1, keepdims=True)
     values, vectors, steps = _solve_all(problem, method, starts, max_steps)
 
-    basin = _group(values)
+    # A double eigenvalue is found only to the square root of the tolerance.
+    size = max(float(np.divide(*problem._sizes())), np.nanmax(abs(values), initial=0))
+    gap = size * min(np.finfo(values.dtype).eps ** 0.25, 2e-3)
+    values = np.where(abs(values) < gap / 100, 0, values)
+    basin = _group(values, gap)
     firsts = [np.argmax(basin == i) for i in range(basin.max() + 1)]
     palette = _palette(len(firsts))
     pixels = np.ones((resolution, resolution, 3))
@@ -134,10 +138,11 @@ def _solve_chunk(
     return jnp.where(found.success, found.value, jnp.nan), found.x, found.steps
 
 
-def _group(values: Float[np.ndarray, " pixels"]) -> Int[np.ndarray, " pixels"]:
-    """Number the distinct values in ascending order; NaN gets -1."""
+def _group(
+    values: Float[np.ndarray, " pixels"], gap: float
+) -> Int[np.ndarray, " pixels"]:
+    """Number the runs of values within `gap` of each other, ascending; NaN gets -1."""
     ordered = np.sort(values[np.isfinite(values)])
-    gap = np.finfo(values.dtype).eps ** 0.4 * np.abs(ordered).max(initial=0)
     cuts = ordered[1:][np.diff(ordered) > gap]
     return np.where(np.isfinite(values), np.searchsorted(cuts, values, "right"), -1)
 

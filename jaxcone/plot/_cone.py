@@ -61,5 +61,6 @@ def cone(
         space.legend(loc="upper left", frameon=False)
     space.set(xlabel="x[1]", ylabel="x[2]", zlabel="x[0]")
     space.locator_params(nbins=4)
+    space.set_box_aspect((4, 4, 3.4), zoom=0.85)  # leaves room for the labels
     space.set_aspect("equal", adjustable="datalim")
     return space

@@ -1,0 +1,100 @@
+site_name: jaxcone
+site_description: Problems over cones, in JAX.
+strict: true
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+      toggle: { icon: material/weather-night, name: Dark mode }
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+      toggle: { icon: material/weather-sunny, name: Light mode }
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.sections
+    - navigation.tabs
+    - search.highlight
+
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: google
+            docstring_section_style: list
+            docstring_options:
+              # Constructors' arguments are documented on the class, and may be inherited.
+              warn_unknown_params: false
+              warn_missing_types: false
+            filters: ["!^_"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
+
+nav:
+  - Manual:
+      - index.md
+      - methods.md
+      - Cones:
+          - cones.md
+          - jordan.md
+          - clarke.md
+      - Problems:
+          - eigenvalues.md
+          - spectra.md
+          - conic.md
+          - nonlinear.md
+          - complementarity.md
+          - cfunctions.md
+      - Learning:
+          - gradients.md
+          - layers.md
+          - cvxpy.md
+      - In practice:
+          - devices.md
+          - command.md
+          - files.md
+          - plots.md
+          - architecture.md
+  - Reference:
+      - api/solving.md
+      - api/problems.md
+      - api/methods.md
+      - api/cones.md
+      - api/jordan.md
+      - api/clarke.md
+      - api/cfunctions.md
+      - api/nn.md
+      - api/cvxpy.md
+      - api/gallery.md
+      - api/io.md
+      - api/plot.md
+  - Papers:
+      - papers/kong-tuncel-xiu.md
+  - Benchmarks:
+      - benchmarks/index.md
+      - benchmarks/conic.md
+      - benchmarks/layers.md

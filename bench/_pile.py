@@ -4,12 +4,12 @@ import numpy as np
 import scipy.sparse
 
 
-def pile(contacts, *, shaken, layers=5, seed=0):
+def pile(contacts, *, compliance, layers=5, seed=0):
     """W, q and mu for spheres on a disordered cubic lattice, `layers` high.
 
     Masses vary tenfold and mu lies in [0.1, 0.7]. A sphere has six degrees of freedom and
-    nearly three contacts, so W is singular. Gravity adds a unit of velocity downwards, and
-    `shaken` is the size of the random velocities.
+    nearly three contacts, all closed, so W is singular until `compliance` times its
+    diagonal is added. Free velocities are standard normal, plus one unit downwards.
     """
     rng = np.random.default_rng(seed)
     side = 1
@@ -43,6 +43,7 @@ def pile(contacts, *, shaken, layers=5, seed=0):
 
     H = velocity_at(first, 1) + velocity_at(second, -1)
     inertia = np.outer(10 ** rng.uniform(0, 1, number.size), [1, 1, 1, 0.1, 0.1, 0.1])
-    free = shaken * rng.normal(size=inertia.shape) - np.eye(6)[2]
+    free = rng.normal(size=inertia.shape) - np.eye(6)[2]
     W = H @ scipy.sparse.diags_array(1 / inertia.ravel()) @ H.T
+    W += compliance * scipy.sparse.diags_array(W.diagonal())
     return W, H @ free.ravel(), rng.uniform(0.1, 0.7, contacts)

@@ -9,10 +9,11 @@ from ._pile import pile
 from ._siconos import friction_error
 
 
-def measure(contacts):
-    W, q, mu = pile(contacts, shaken=1)
+def measure(contacts, compliance):
+    W, q, mu = pile(contacts, compliance=compliance)
     problem = jc.gallery.coulomb_friction(W, q, mu)
-    solve, compiling = timed(lambda: jax.jit(jc.solve).lower(problem).compile())
+    solve = jax.jit(lambda problem: jc.solve(problem, max_steps=100))
+    solve, compiling = timed(lambda: solve.lower(problem).compile())
     sol, seconds = timed(solve, problem)
     error = f"{friction_error(W, q, mu, sol.x):.0e}"
     return [W.nnz, sol.status.name, int(sol.steps), error, compiling, seconds]
@@ -21,8 +22,8 @@ def measure(contacts):
 def run(options):
     sizes = [100, 1000] + [10_000] * (not options.quick) + [100_000] * options.full
     rows = []
-    for contacts in sizes:
-        cells, memory = isolated(measure, contacts)
-        rows.append([contacts, *cells, memory])
-    header = ["Contacts", "Nonzeros", "Status", "Steps", "Residual"]
+    for case in [(size, 0.01) for size in sizes] + [(1000, 0)] * (not options.quick):
+        cells, memory = isolated(measure, *case)
+        rows.append([*case, *cells, memory])
+    header = ["Contacts", "Compliance", "Nonzeros", "Status", "Steps", "Residual"]
     yield Table("contact-scale", [*header, "Compile (s)", "Solve (s)", "Peak MB"], rows)

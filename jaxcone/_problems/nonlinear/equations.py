@@ -25,8 +25,7 @@ def scaled_equations(
     """The equation that an answer solves, and its root."""
     frozen, x = stop_gradient(program), answer.x
     scales = Scales(frozen, x)
-    s = jnp.concatenate([answer.s, x]) if program.confined else answer.s
-    s = jnp.where(s == jnp.inf, 1, s)
+    s = frozen.stacked_slack(answer)
     z = frozen.stacked_multiplier(answer) / scales.prices - s / scales.rows
     equation = _Equations(Scaled(program, scales), program.is_large(matrix_free))
     return equation, jnp.concatenate([x / scales.lengths, z])

@@ -63,6 +63,9 @@ class AbstractProgram(eqx.Module):
             return jnp.zeros(self.stacked_cone.dim, x.dtype)
         return jnp.concatenate([y, self.gradient(x, y)]) if self.confined else y
 
+    def stacked_slack(self, answer: Answer) -> Vector:
+        return jnp.concatenate([answer.s, answer.x]) if self.confined else answer.s
+
     def unstack(self, x: Vector, y: Vector, s: Vector) -> Answer:
         """The answer from stacked y and s. The slack of x lies in the domain exactly."""
         m = self.cone.dim
@@ -76,6 +79,15 @@ class AbstractProgram(eqx.Module):
         """A typical size for each variable."""
         unit = jnp.where(largest(x) > 0, jnp.clip(largest(x), 0.01, 1), 1)
         return jnp.maximum(jnp.abs(x), unit)
+
+    def slopes(self, x: Vector, lengths: Vector) -> tuple[Vector, Vector]:
+        """The size of f's gradient, and the change in g, within those lengths of x."""
+        # The long move gives a size to functions that are flat at x.
+        moves = [(h, lengths) for h in (0.01, 0.01, 0.5)]
+        (gradient, _), (curvature, rows) = slopes(
+            lambda x: (jax.grad(self.f)(x), self.stacked(x)), x, moves
+        )
+        return jnp.maximum(jnp.abs(gradient), curvature), rows
 
     def is_large(self, matrix_free: bool | None) -> bool:
         """Whether to do without matrices: as the caller says, or else by size."""
@@ -92,12 +104,7 @@ class Scales(eqx.Module):
 
     def __init__(self, program: AbstractProgram, x: Vector):
         self.lengths = power_of_two(program.lengths(x))
-        # The long move gives a size to functions that are flat at x.
-        moves = [(h, self.lengths) for h in (0.01, 0.01, 0.5)]
-        (gradient, _), (curvature, rows) = slopes(
-            lambda x: (jax.grad(program.f)(x), program.stacked(x)), x, moves
-        )
-        forces = jnp.maximum(jnp.abs(gradient), curvature)
+        forces, rows = program.slopes(x, self.lengths)
         self.energy = power_of_two(largest(forces * self.lengths))
         self.rows = power_of_two(by_block(program.stacked_cone, rows))
 

@@ -93,7 +93,9 @@ def take_step(
     step = step * jnp.where(
         finishing, 1, jnp.minimum(1, 4 * request.radius / largest(step))
     )
-    bend = bend * jnp.where(gradient @ bend > 0, -request.radius, request.radius)
+    # While the step itself makes headway, a bend would only send it astray.
+    reach = jnp.where(largest(step) < 0.01 * request.radius, request.radius, 0)
+    bend = bend * jnp.where(gradient @ bend > 0, -reach, reach)
     level = jnp.abs(gradient @ bend) <= eps**0.5 * request.radius
 
     moved = at.jacobian(step)

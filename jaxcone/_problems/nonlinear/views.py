@@ -4,13 +4,14 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from ..._arrays import Scalar, Vector, largest
+from ..._arrays import Scalar, Vector
 from ..._cones import Free
 from ..._cones.base import AbstractCone
 from ..._newton.solution import Answer, Start
 from ..conic.problem import ConicProgram
-from ..matrices import times
+from ..matrices import largest_entries, times
 from .problem import NonlinearProgram, PreparedProgram
+from .sizes import power_of_two
 from .smooth import AbstractProgram
 
 Program = NonlinearProgram | ConicProgram
@@ -31,16 +32,27 @@ class _Convex(AbstractProgram):
         return p._sign * jnp.sum(x * (p._times_P(x) / 2 + p.q))
 
     def g(self, x: Vector) -> Vector:
-        b = self.problem.b
-        return jnp.where(b == jnp.inf, 1, b - times(self.problem.A, x))
+        p = self.problem
+        return jnp.where(p._units.far, 1, p.b - times(p.A, x))
 
     def answer(self, x: Vector, y: Vector, s: Vector) -> Answer:
-        absent = self.problem.b == jnp.inf
-        y, s = jnp.where(absent, 0, y), jnp.where(absent, jnp.inf, s)
-        return self.problem._answer(x, y, s)
+        p, far = self.problem, self.problem._units.far
+        s = jnp.where(far, p.b - times(p.A, x), s)
+        return p._answer(x, jnp.where(far, 0, y), s)
+
+    def stacked_slack(self, answer: Answer) -> Vector:
+        return jnp.where(self.problem._units.far, 1, answer.s)
 
     def lengths(self, x: Vector) -> Vector:
-        return jnp.full_like(x, largest(super().lengths(x)))
+        unit = self.problem._units.variable
+        return unit * power_of_two(jnp.maximum(jnp.mean(jnp.abs(x / unit)), 1))
+
+    def slopes(self, x: Vector, lengths: Vector) -> tuple[Vector, Vector]:
+        p = self.problem
+        forces = jnp.abs(p.q)
+        if p.P is not None:
+            forces = jnp.maximum(forces, largest_entries(p.P, lengths))
+        return forces, largest_entries(p.A, lengths)
 
 
 def as_program(problem: Program) -> AbstractProgram:

@@ -1,18 +1,26 @@
 """Circular-cone programs, low-rank completion and the nearest correlation matrix."""
 
-from typing import Self
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._arrays import Scalar, Vector, as_count, as_real, common_dtype, matmul, norm
+from .._arrays import (
+    Scalar,
+    Vector,
+    as_count,
+    as_real,
+    common_dtype,
+    divide,
+    largest,
+    matmul,
+    norm,
+)
 from .._cones import PSD, Circular, Free, Orthant, Product, Zero, smat, svec
-from .._newton.solution import Start
 from .._problems.conic import ConicProgram
 from .._problems.nonlinear import NonlinearProgram
 from .._problems.nonlinear.nearest import NearestPoint
+from .._problems.nonlinear.restarts import AbstractStartedProgram
 
 
 def circular_program(n: int, angle: ArrayLike, *, key: PRNGKeyArray) -> ConicProgram:
@@ -76,7 +84,8 @@ def matrix_completion(
         min norm(mask * (X - matrix))^2 / 2   with  X = Y X,  Y Y = Y,  trace(Y) <= rank.
 
     The variable is X by rows, followed by `svec(Y)`. The problem is not convex, and X = 0
-    is a local solution, so it brings its own start. Entries where `mask` is false are
+    is a local solution, so it brings its own start; the default method moves on to
+    another after 80 steps without a solution. Entries where `mask` is false are
     ignored, and may be NaN.
 
     Example:
@@ -95,17 +104,29 @@ def matrix_completion(
     )
 
 
-class _Completion(NonlinearProgram):
+class _Completion(AbstractStartedProgram):
+    data: tuple[Array, Array, Array]
+
     def __init__(self, known: Array, mask: Array, rank: int):
         size = known.size + PSD(len(known)).dim
-        args = known, mask, jnp.asarray(rank, jnp.int32)
+        self.data = known, mask, jnp.asarray(rank, jnp.int32)
         cone = Product(Zero(size), Orthant(1))
-        super().__init__(_misfit, _projector, cone, args, domain=Free(size))
+        super().__init__(_misfit, _projector, cone, self.data, domain=Free(size))
 
-    def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
-        if start is None:
-            start = Start(_imputed(*jax.lax.stop_gradient(self.args)))
-        return super()._prepare(start)
+    def _start(self, index: Array) -> Vector:
+        """The leading part of a completion of small nuclear norm, which is feasible.
+
+        Later starts weight the rows and columns at random, which keeps the rank.
+        """
+        known, mask, rank = jax.lax.stop_gradient(self.data)
+        key = jax.random.fold_in(jax.random.key(0), index)
+        noise = jax.random.normal(key, (sum(known.shape),), known.dtype)
+        weights = jnp.outer(*jnp.split(jnp.exp(noise * (index > 0)), [len(known)]))
+        X = _impute(weights * known, mask, rank) / weights
+        U = jnp.linalg.svd(X, full_matrices=False)[0]
+        U = U * (jnp.arange(U.shape[1]) < rank)[None]
+        Y = matmul(U, U.T)
+        return jnp.concatenate([matmul(Y, X).ravel(), svec(Y)])
 
 
 def _unpack(x: Vector, like: Array) -> tuple[Array, Array]:
@@ -123,19 +144,18 @@ def _projector(x: Vector, args: tuple) -> tuple:
     return (X - matmul(Y, X)).ravel(), svec(matmul(Y, Y) - Y), rank - jnp.trace(Y)
 
 
-def _imputed(known: Array, mask: Array, rank: Array) -> Vector:
-    """A feasible start: the leading part of a completion of small nuclear norm."""
-    rounds = 200
+def _impute(known: Array, mask: Array, rank: Array) -> Array:
+    """Fill the gaps and shrink the singular values, by less and less, with momentum."""
 
-    def shrink(X: Array, threshold: Scalar) -> tuple[Array, None]:
-        U, values, Vt = jnp.linalg.svd(jnp.where(mask, known, X), full_matrices=False)
-        return matmul(
-            U * jnp.maximum(values - threshold * values[0], 0)[None], Vt
-        ), None
+    def shrink(carry: tuple[Array, Array], share: Scalar) -> tuple[tuple, None]:
+        X, before = carry
+        filled = jnp.where(mask, known, X + 0.9 * (X - before))
+        U, values, Vt = jnp.linalg.svd(filled, full_matrices=False)
+        # In the end the leading values are spared, so that the rest must go.
+        leading = jnp.arange(values.size) < rank
+        relief = divide(largest(jnp.where(leading, 0, values)), values)
+        cut = share * values[0] * jnp.where(leading & (share < 0.02), relief, 1)
+        return (matmul(U * jnp.maximum(values - cut, 0)[None], Vt), X), None
 
-    thresholds = jnp.geomspace(0.5, 0.01, rounds, dtype=known.dtype)
-    X, _ = jax.lax.scan(shrink, known, thresholds)
-    U = jnp.linalg.svd(X, full_matrices=False)[0]
-    U = U * (jnp.arange(U.shape[1]) < rank)[None]
-    Y = matmul(U, U.T)
-    return jnp.concatenate([matmul(Y, X).ravel(), svec(Y)])
+    shares = jnp.geomspace(0.5, 1e-3, 300, dtype=known.dtype)
+    return jax.lax.scan(shrink, (known, known), shares)[0][0]

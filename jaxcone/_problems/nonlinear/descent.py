@@ -5,20 +5,16 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
 
 from ..._arrays import Flag, Scalar, largest, select
 from ..._newton.control import when
 from ..._newton.driver import RUNNING, AbstractStrategy, Run, State, code
 from ..._newton.solution import Answer, Start
 from ..._newton.status import Status, StepKind
-from .smooth import AbstractProgram, Scaled, Scales
+from .smooth import AbstractProgram, Code, Scaled, Scales
 from .step import Point, Request, Step, take_step
 
-_FIRST_PENALTY = 10.0
-_ROUND_STEPS = 25
-"""The most steps of descent between two updates of the multiplier."""
-_IDLE_ROUNDS = 12
+_IDLE_ROUNDS = 15
 """The most updates in a row that may fail to lower the error."""
 
 
@@ -37,9 +33,11 @@ class _Memory(NamedTuple):
     """The error in the constraints at the end of the last round."""
     record: Scalar
     """The least error at the end of a round."""
-    tries: Int[Array, ""]
+    gate: Scalar
+    """The error below which to try finishing."""
+    tries: Code
     """The steps of this round, or the finishing steps in a row that did not help."""
-    idle: Int[Array, ""]
+    idle: Code
     accurate: Flag
 
 
@@ -72,41 +70,49 @@ class Descent(AbstractStrategy):
             anchor_error=error,
             scales=scales,
             finishing=(start.y is not None) & (error < 0.3),
-            penalty=_FIRST_PENALTY * one,
+            penalty=(3 if program.convex else 10) * one,
             radius=one,
             violation=violation,
             record=jnp.inf * one,
+            gate=(0.1 if self.max_products is None else 1e-3) * one,
             tries=code(0),
             idle=code(0),
             accurate=jnp.array(True),
         )
-        unsure = (residual <= self.tol) & (not program.convex)
-        return State(answer, residual, memory, provisional=unsure)
+        if program.convex:
+            flawed = program.is_nonconvex()
+            status = jnp.where(flawed, code(Status.nonconvex), RUNNING)
+            return State(answer, residual, memory, status=status, provisional=flawed)
+        return State(answer, residual, memory, provisional=residual <= self.tol)
 
     def step(self, state: State) -> State:
         old: _Memory = state.memory
+        program, descending = self.program, ~old.finishing
         inspecting = state.residual <= self.tol
-        stiff = jnp.clip(10 / old.error, old.penalty, self._most_penalty(old))
+        # Conjugate gradients pay for a stiff matrix, where a factorisation does not.
+        most = jnp.inf if self.max_products is None else 100 * old.penalty
+        stiff = _capped(jnp.clip(10 / old.error, old.penalty, most))
         penalty = jnp.where(old.finishing, stiff, old.penalty)
         request = Request(old.finishing, penalty, old.radius, old.error, inspecting)
-        scaled = Scaled(self.program, old.scales)
-        step = take_step(
-            scaled, old.point.in_units(old.scales), request, self.max_products
-        )
+        scaled, point = Scaled(program, old.scales), old.point.in_units(old.scales)
+        step = take_step(scaled, point, request, self.max_products)
 
-        descending = ~old.finishing
         runaway = descending & step.accepted & (step.violation > 2 + 10 * old.violation)
-        ended = step.settled | ~step.accepted | (old.tries >= _ROUND_STEPS)
-        ended = descending & ended & ~runaway
+        ended = step.settled | ~step.accepted | self._overdue(old)
+        ended = descending & ended & ~runaway & ~jnp.any(step.push != 0)
         kept = step.accepted & ~runaway & (descending | (step.distance <= 2))
-        point = select(kept, step.point.from_units(old.scales), old.point)
-        scales = when(
+        point = step.point.from_units(old.scales)
+        if program.confined:
+            inside = point.s[program.cone.dim :]
+            point = point._replace(x=jnp.where(old.finishing, inside, point.x))
+        point = select(kept, point, old.point)
+        scales, _ = when(
             ended,
-            lambda carry: (Scales(self.program, carry[1]), carry[1]),
+            lambda carry: (Scales(program, carry[1]), carry[1]),
             (old.scales, point.x),
-        )[0]
+        )
         error, _, answer = self._assess(point, scales)
-        residual = self.program.problem._residual(answer)
+        residual = program.problem._residual(answer)
         met = residual <= self.tol
 
         new = old._replace(
@@ -117,17 +123,20 @@ class Descent(AbstractStrategy):
             self._after_finishing(old, new, kept, met),
             self._after_descent(old, new, step, ended | met, runaway),
         )
+        status = jnp.where(new.idle >= _IDLE_ROUNDS, code(Status.stalled), RUNNING)
+        claim, proof = program.disprove(answer, point.y - old.point.y, self.tol)
+        disproved = (claim != RUNNING) & ~met
         # A solved point is final once its curvature is known, or leads nowhere.
         seen = inspecting | (self.max_products is None)
         sure = (seen & ~step.bent) | (inspecting & descending & ~kept)
-        provisional = met & ~sure & (not self.program.convex)
         return State(
-            answer,
-            jnp.where(kept & ~jnp.isfinite(residual), 1, residual),
+            select(disproved, proof, answer),
+            # The answer lies on the edge of the domain, where f may have no value.
+            jnp.where(jnp.isfinite(residual), residual, jnp.maximum(state.residual, 1)),
             new,
             kind=_kind(old.finishing, step, ended),
-            status=jnp.where(self._hopeless(new), code(Status.stalled), RUNNING),
-            provisional=provisional,
+            status=jnp.where(disproved, claim, status),
+            provisional=met & ~sure & (not program.convex),
         )
 
     def _after_finishing(
@@ -135,7 +144,9 @@ class Descent(AbstractStrategy):
     ) -> _Memory:
         better = kept & (met | (new.error < 0.7 * old.anchor_error))
         # One step may go up: it is often the one that finds the active constraints.
-        hopeful = better | (kept & (old.tries < 1) & jnp.isfinite(new.error))
+        patient = kept & (old.tries < 1) & new.accurate & jnp.isfinite(new.error)
+        hopeful = better | patient
+        wary = ~hopeful & (self.max_products is not None)
         anchor, anchor_error = select(
             better, (new.point, new.error), (old.anchor, old.anchor_error)
         )
@@ -145,6 +156,7 @@ class Descent(AbstractStrategy):
             anchor=anchor,
             anchor_error=anchor_error,
             finishing=hopeful,
+            gate=jnp.where(wary, anchor_error / 100, old.gate),
             tries=jnp.where(hopeful & ~better, old.tries + 1, 0),
         )
 
@@ -154,9 +166,10 @@ class Descent(AbstractStrategy):
         grown = jnp.maximum(old.radius, 4 * step.distance)
         shrunk = jnp.maximum(2 * step.distance, old.radius / 16)
         radius = jnp.where(step.length == 1, grown, shrunk)
-        stiffer = jnp.minimum(10 * old.penalty, self._most_penalty(old))
+        stiffer = _capped((5 if self.program.convex else 10) * old.penalty)
+        y = old.point.y + step.push * old.scales.prices
         within = new._replace(
-            point=new.point._replace(y=old.point.y), radius=radius, tries=old.tries + 1
+            point=new.point._replace(y=y), radius=radius, tries=old.tries + 1
         )
         again = old._replace(
             point=old.anchor,
@@ -166,16 +179,19 @@ class Descent(AbstractStrategy):
             tries=code(0),
             idle=old.idle + 1,
         )
-        slow = step.accepted & (step.violation > 0.1 * old.violation)
-        timeout = old.tries >= _ROUND_STEPS
+        enough = 0.3 if self.program.convex else 0.1
+        slow = step.accepted & (step.violation > enough * old.violation)
+        penalty = jnp.where(slow, stiffer, old.penalty)
         # A long round that stays nearly feasible is crawling along too narrow a valley.
-        softer = jnp.where(step.violation < 0.01, old.penalty / 10, old.penalty)
-        progress = (new.error < 0.9 * old.record) | timeout
+        overdue = self._overdue(old)
+        crawling = (step.violation < 0.01) & (not self.program.convex)
+        softer = jnp.where(crawling, old.penalty / 10, old.penalty)
+        progress = (new.error < 0.9 * old.record) | overdue
         updated = new._replace(
             anchor=new.point,
             anchor_error=new.error,
-            finishing=new.error < (0.1 if self.max_products is None else 1e-3),
-            penalty=jnp.where(timeout, softer, jnp.where(slow, stiffer, old.penalty)),
+            finishing=(new.error < old.gate) & step.accurate,
+            penalty=jnp.where(overdue, softer, penalty),
             radius=jnp.clip(radius, 0.25, 4),
             violation=jnp.where(step.accepted, step.violation, old.violation),
             record=jnp.minimum(new.error, old.record),
@@ -195,29 +211,31 @@ class Descent(AbstractStrategy):
         y = jnp.where(level, 0, point.y)
         return error, violation, self.program.unstack(point.x, y, point.s)
 
-    def _most_penalty(self, memory: _Memory) -> float:
-        return float(jnp.finfo(memory.error.dtype).eps) ** -0.5
+    def _overdue(self, memory: _Memory) -> Flag:
+        """Whether a round has gone on so long that its units may be out of date."""
+        return memory.tries >= (60 if self.program.convex else 25)
 
-    def _hopeless(self, memory: _Memory) -> Flag:
-        return (memory.idle >= _IDLE_ROUNDS) | self._diverged(memory)
-
-    def _diverged(self, memory: _Memory) -> Flag:
-        x = memory.point.x
-        return largest(x) > float(jnp.finfo(x.dtype).eps) ** -1.5
-
-    def conclude(
-        self, run: Run, status: Int[Array, ""]
-    ) -> tuple[Answer, Int[Array, ""]]:
+    def conclude(self, run: Run, status: Code) -> tuple[Answer, Code]:
         """The answer to report, and the reason for a failure."""
         memory: _Memory = run.state.memory
-        stopped = (status == int(Status.stalled)) | (status == int(Status.max_steps))
-        status = jnp.where(
-            stopped & ~memory.accurate, code(Status.linear_solve_failed), status
-        )
-        return run.point, status
+
+        def among(*statuses: Status) -> Flag:
+            return jnp.any(status == jnp.array(statuses, jnp.int32))
+
+        apart = among(Status.stalled) & (memory.violation > self.tol**0.5)
+        failed = among(Status.stalled, Status.max_steps) & ~memory.accurate
+        proved = among(Status.infeasible, Status.unbounded)
+        status = jnp.where(apart, code(Status.stationary), status)
+        status = jnp.where(failed, code(Status.linear_solve_failed), status)
+        return select(proved, run.state.point, run.point), status
 
 
-def _kind(finishing: Flag, step: Step, ended: Flag) -> Int[Array, ""]:
+def _capped(penalty: Scalar) -> Scalar:
+    """Beyond this, rounding errors in the penalty would swamp the objective."""
+    return jnp.minimum(penalty, float(jnp.finfo(penalty.dtype).eps) ** -0.5)
+
+
+def _kind(finishing: Flag, step: Step, ended: Flag) -> Code:
     kind = jnp.where(
         step.length == 1, code(StepKind.regularised), code(StepKind.damped)
     )

@@ -54,10 +54,13 @@ class AugmentedLagrangian(AbstractMethod):
         self.matrix_free = matrix_free
         self.max_products = as_count("max_products", max_products, least=1)
 
-    def _run(self, problem: Program, start: Start | None, limits: Limits) -> Outcome:
+    def _strategy(self, problem: Program, limits: Limits) -> Descent:
         program = as_program(problem)
         products = self.max_products if program.is_large(self.matrix_free) else None
-        strategy = Descent(program, limits.tol, products)
+        return Descent(program, limits.tol, products)
+
+    def _run(self, problem: Program, start: Start | None, limits: Limits) -> Outcome:
+        strategy = self._strategy(problem, limits)
         run = iterate(strategy, first_point(problem, start), limits)
         answer, status = strategy.conclude(run, run.status(limits))
         return Outcome(answer, status, run.steps, run.history)

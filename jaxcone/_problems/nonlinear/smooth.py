@@ -6,12 +6,17 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Int
 
-from ..._arrays import Scalar, Vector, largest
+from ..._arrays import Flag, Scalar, Vector, largest, norm
 from ..._cones import Free, Product
 from ..._cones.base import AbstractCone, LinearMap
+from ..._newton.driver import RUNNING, code
 from ..._newton.solution import Answer, Start
+from ..._newton.status import Status
 from .sizes import by_block, power_of_two, slopes
+
+Code = Int[Array, ""]
 
 
 class AbstractProgram(eqx.Module):
@@ -89,6 +94,25 @@ class AbstractProgram(eqx.Module):
         )
         return jnp.maximum(jnp.abs(gradient), curvature), rows
 
+    def is_nonconvex(self) -> Flag:
+        """Whether a program that ought to be convex is found not to be."""
+        return jnp.array(False)
+
+    def disprove(
+        self, answer: Answer, drift: Vector, tol: float
+    ) -> tuple[Code, Answer]:
+        """`infeasible` or `unbounded` with the evidence, or else `RUNNING`.
+
+        `drift` is the last change in the multiplier. Without convexity nothing can be
+        proved, and only a feasible x beyond all measure counts as unbounded.
+        """
+        x, y, s = answer.x, answer.y, answer.s
+        huge = largest(x) > float(jnp.finfo(x.dtype).eps) ** -1.5
+        feasible = largest(self.g(x) - s) <= tol * largest(x)
+        ray = Answer(x / norm(x), y, s, jnp.full_like(answer.value, -jnp.inf))
+        falling = feasible & (answer.value < 0) & (jax.grad(self.f)(x) @ x < 0)
+        return jnp.where(huge & falling, code(Status.unbounded), RUNNING), ray
+
     def is_large(self, matrix_free: bool | None) -> bool:
         """Whether to do without matrices: as the caller says, or else by size."""
         n, m = self.domain.dim, self.stacked_cone.dim
@@ -129,7 +153,9 @@ class Scaled(eqx.Module):
     def gradient(self, x: Vector, y: Vector) -> Vector:
         return jax.grad(lambda x: self.f(x) - jnp.sum(y * self.g(x)))(x)
 
-    def split(self, z: Vector) -> tuple[Vector, Vector, LinearMap]:
+    def split(
+        self, z: Vector, smoothing: Scalar | None = None
+    ) -> tuple[Vector, Vector, LinearMap]:
         """Moreau's `z = y - s`, and dy / dz. At a kink a constraint counts as slack."""
-        s, jacobian = self.program.stacked_cone._linearise(-z)
+        s, jacobian = self.program.stacked_cone._linearise(-z, smoothing)
         return z + s, s, lambda h: h - jacobian(h)

@@ -10,6 +10,7 @@ rho, which makes it Newton's step on the projection equations, stabilised by 1 /
 that dependent constraints do no harm. Sharing the code halves the time to compile.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 
 from ..._arrays import Flag, Scalar, Vector, largest, norm
 from ..._cones.base import LinearMap
-from ..._newton.control import backtrack
+from ..._newton.control import backtrack, when
 from .curvature import Curvature, Derivatives, Direction
 from .sizes import probes
 from .smooth import Scaled, Scales
@@ -68,6 +69,8 @@ class Step(NamedTuple):
     settled: Flag
     """The subproblem is solved as well as its multiplier deserves."""
     violation: Scalar
+    push: Vector
+    """What to add to the multiplier to keep x away from where f is not defined."""
 
 
 def take_step(
@@ -75,41 +78,39 @@ def take_step(
 ) -> Step:
     """Take the requested step; without matrices if there is a limit on products."""
     x, y, s = point
-    finishing, rho = request.finishing, request.penalty
-    eps = float(jnp.finfo(x.dtype).eps)
+    finishing, rho, radius = request.finishing, request.penalty, request.radius
+    convex, eps = scaled.program.convex, float(jnp.finfo(x.dtype).eps)
 
     at = Derivatives(scaled, x)
-    estimate, _, V = scaled.split(y - rho * jnp.where(finishing, s, at.g))
+    z = y - rho * jnp.where(finishing, s, at.g)
+    estimate, _, V = scaled.split(z)
     u = jnp.where(finishing, y - rho * V(at.g - s), estimate)
     gradient = scaled.gradient(x, u)
-    shift = jnp.where(finishing, request.error, largest(gradient) / request.radius)
-    shift = 0.3 * shift + eps**2
+
+    # Smoothing lets the matrix foresee the constraints that the step will run into.
+    force = jnp.where(finishing, 0, largest(gradient))
+    *_, V = scaled.split(z, 0.1 * force**2)
+    shift = jnp.where(finishing, request.error, force / radius)
+    shift = (0.001 if convex else 0.3) * shift + eps**2
     matrix = Curvature(at, jnp.where(finishing, y, estimate), V, rho, shift)
-    (step, bend, accurate), solve_again = _solve(
-        matrix, gradient, request, max_products
-    )
+    (step, bend, accurate), solve = _solve(matrix, gradient, request, max_products)
 
     bent = largest(bend) > 0
-    step = step * jnp.where(
-        finishing, 1, jnp.minimum(1, 4 * request.radius / largest(step))
-    )
+    step *= jnp.where(finishing, 1, jnp.minimum(1, 4 * radius / largest(step)))
     # While the step itself makes headway, a bend would only send it astray.
-    reach = jnp.where(largest(step) < 0.01 * request.radius, request.radius, 0)
-    bend = bend * jnp.where(gradient @ bend > 0, -reach, reach)
-    level = jnp.abs(gradient @ bend) <= eps**0.5 * request.radius
-
-    moved = at.jacobian(step)
-    u = u - rho * V(moved)
-    newton_z = u - (at.g + moved + (u - y) / rho)
+    reach = jnp.where(largest(step) < 0.01 * radius, radius, 0)
+    bend *= jnp.where(gradient @ bend > 0, -reach, reach)
+    level = jnp.abs(gradient @ bend) <= eps**0.5 * radius
 
     # The path curves with the constraints; a straight one would crawl along their valley.
-    def curve(h: Vector) -> Vector:
-        return jax.jvp(lambda x: jax.jvp(scaled.g, (x,), (h,))[1], (x,), (h,))[1]
-
     turn = jnp.zeros_like(x)
-    if not scaled.program.convex:
-        force = jnp.where(finishing, 0, at.transposed(V(curve(step + bend))))
-        turn = solve_again(-rho / 2 * jnp.where(jnp.isfinite(force), force, 0))
+    if not convex:
+        pull = at.transposed(V(_second_derivative(scaled.g, x, step + bend)))
+        turn = solve(-rho / 2 * jnp.where(~finishing & jnp.isfinite(pull), pull, 0))
+
+    moved = at.jacobian(step)
+    u -= rho * V(moved)
+    newton_z = u - (at.g + moved + (u - y) / rho)
 
     def evaluate(length: Scalar) -> tuple[Scalar, tuple[Point, Scalar]]:
         # From a stationary point on a boundary, only one side of the bend leads down.
@@ -119,35 +120,65 @@ def take_step(
         new_y, new_s, _ = scaled.split(jnp.where(finishing, newton_z, y - rho * g))
         new_s = jnp.where(finishing, new_s, new_s / rho)
         merit = scaled.f(new) + _penalty(y, g - new_s, rho)
-        # A point with a finite value may still lie on the edge of a domain.
-        smooth = jnp.all(jnp.isfinite(scaled.gradient(new, new_y)))
-        return jnp.where(smooth, merit, jnp.nan), (
-            Point(new, new_y, new_s),
-            largest(g - new_s),
+        # A point with a finite value may still have no gradient.
+        merit = jnp.where(
+            jnp.isfinite(jnp.sum(scaled.gradient(new, y))), merit, jnp.nan
         )
+        result = Point(new, new_y, new_s), largest(g - new_s)
+        return jnp.where(finishing, 0, merit), result
 
-    value, gap = scaled.f(x), (y - estimate) / rho
-    merit = value + _penalty(y, gap, rho)
+    value = scaled.f(x)
+    merit = value + _penalty(y, (y - estimate) / rho, rho)
     noise = 8 * eps * (jnp.abs(value) + jnp.abs(y) @ (1 + jnp.abs(at.g)))
     slope = gradient @ (step + bend)
     bar = jnp.where(finishing, jnp.inf, merit + jnp.where(bent, -noise, noise))
-    trial = backtrack(evaluate, bar, slope)
+    trial = backtrack(evaluate, bar, slope, decrease=0.1 if convex else 1e-4)
     new, violation = trial.result
-    accepted = trial.accepted & ~(finishing & (bent | (trial.length < 1)))
-    worth = 0.1 * norm(new.y - y) ** 2 / rho
-    settled = ~bent & (
-        -slope <= jnp.where(trial.length == 1, worth, 0.01 * worth) + noise
-    )
+    # Rockafellar's test: what the subproblem can still gain, beside the multiplier's move.
+    worth = jnp.where(trial.length == 1, 0.1, 0.001) * norm(new.y - y) ** 2 / rho
+    cramped = ~finishing & (trial.length < 0.1)
     return Step(
-        new,
-        trial.length,
-        largest(new.x - x),
-        accepted,
-        bent,
-        accurate,
-        settled,
-        violation,
+        point=new,
+        length=trial.length,
+        distance=largest(new.x - x),
+        accepted=trial.accepted & ~(finishing & bent),
+        bent=bent,
+        accurate=accurate,
+        settled=~bent & (-slope <= worth + noise),
+        violation=violation,
+        push=_push(scaled, at, step, gradient, rho, cramped),
     )
+
+
+def _second_derivative(function: Callable, x: Vector, h: Vector) -> Vector:
+    return jax.jvp(lambda x: jax.jvp(function, (x,), (h,))[1], (x,), (h,))[1]
+
+
+def _push(
+    scaled: Scaled,
+    at: Derivatives,
+    step: Vector,
+    gradient: Vector,
+    rho: Scalar,
+    cramped: Flag,
+) -> Vector:
+    """More than the force that presses x against the edge of the domain, if it is stuck.
+
+    The penalty holds x only once it is outside. A function such as x^1.5 cannot go
+    there, so its multiplier has to come down from above.
+    """
+    program, nothing = scaled.program, jnp.zeros_like(at.g)
+    if not program.confined:
+        return nothing
+    m = program.cone.dim
+    force = gradient * scaled.scales.rows[m:] / scaled.scales.lengths
+
+    def press(push: Vector) -> Vector:
+        z = push[m:] + 2 * force - rho * at.g[m:]
+        return push.at[m:].set(z + program.domain._project(-z))
+
+    undefined = ~jnp.isfinite(jnp.sum(scaled.gradient(at.x + step, nothing)))
+    return when(cramped & undefined, press, nothing)
 
 
 def _penalty(y: Vector, gap: Vector, rho: Scalar) -> Scalar:

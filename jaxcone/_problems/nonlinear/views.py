@@ -2,17 +2,22 @@
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 
-from ..._arrays import Scalar, Vector
+from ..._arrays import Flag, Scalar, Vector, select
 from ..._cones import Free
 from ..._cones.base import AbstractCone
+from ..._newton.driver import RUNNING, code
+from ..._newton.krylov import truncated_cg
 from ..._newton.solution import Answer, Start
+from ..._newton.status import Status
+from ..conic.conditions import Products, certifies
 from ..conic.problem import ConicProgram
 from ..matrices import largest_entries, times
 from .problem import NonlinearProgram, PreparedProgram
-from .sizes import power_of_two
-from .smooth import AbstractProgram
+from .sizes import power_of_two, probes
+from .smooth import AbstractProgram, Code
 
 Program = NonlinearProgram | ConicProgram
 
@@ -53,6 +58,41 @@ class _Convex(AbstractProgram):
         if p.P is not None:
             forces = jnp.maximum(forces, largest_entries(p.P, lengths))
         return forces, largest_entries(p.A, lengths)
+
+    def is_nonconvex(self) -> Flag:
+        p, units = self.problem, self.problem._units
+        if p.P is None:
+            return jnp.array(False)
+
+        def curvature(h: Vector) -> Vector:
+            # Matrices stored to a few digits are indefinite by about this much.
+            slack = 1e-4 * units.curvature * h
+            return p._sign * units.columns * p._times_P(units.columns * h) + slack
+
+        probe = probes(1, p.q.size, p.q.dtype)[0]
+        return jnp.any(truncated_cg(curvature, probe, 1e-5, lambda h: h, 200)[1] != 0)
+
+    def disprove(
+        self, answer: Answer, drift: Vector, tol: float
+    ) -> tuple[Code, Answer]:
+        p, units, x = self.problem, self.problem._units, answer.x
+        Ax, drift = times(p.A, x), jnp.where(units.far, 0, drift)
+        s, outside = jax.vmap(p.cone._project)(jnp.stack([-Ax, -drift]))
+        y = drift + outside
+        products = Products(
+            Px=p._sign * p._times_P(x) / units.gradient,
+            Ax=Ax / units.slack,
+            Ay=times(p.A, y, transposed=True) / units.gradient,
+        )
+        infeasible, unbounded = certifies(units, units.scale(x, y, s), products, tol)
+        price, gain = jnp.where(units.far, 0, p.b) @ y, -p._sign * p.q @ x
+        worst = jnp.full_like(answer.value, p._sign * jnp.inf)
+        status = jnp.where(unbounded, code(Status.unbounded), RUNNING)
+        return select(
+            infeasible,
+            (code(Status.infeasible), Answer(x, y / -price, answer.s, worst)),
+            (status, Answer(x / gain, answer.y, s / gain, -worst)),
+        )
 
 
 def as_program(problem: Program) -> AbstractProgram:

@@ -1,0 +1,167 @@
+"""The default method, on problems whose answers are known."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcone as jc
+from bench._hock_schittkowski import CASES
+
+from ..reference import project
+
+slow = pytest.mark.slow
+ROUTES = pytest.mark.parametrize("matrix_free", [False, pytest.param(True, marks=slow)])
+
+
+def _concave(x, args):
+    return -args[0] * x[0] ** 2
+
+
+def _interval(x, args):
+    return args[1] * (x + 1), 2 - x
+
+
+def concave(f=1.0, g=1.0):
+    return jc.NonlinearProgram(_concave, _interval, jc.Orthant(2), jnp.array([f, g]))
+
+
+@ROUTES
+def test_leaves_a_maximum(matrix_free):
+    method = jc.AugmentedLagrangian(matrix_free=matrix_free)
+    sol = jc.solve(concave(), method, start=np.array([0.3]))
+    assert sol.success
+    np.testing.assert_allclose([*sol.x, *sol.y, *sol.s], [2, 0, 4, 3, 0], atol=1e-7)
+    # The conditions hold exactly at 0.
+    sol = jc.solve(concave(), method, start=np.zeros(1))
+    assert sol.success and round(float(sol.x[0]), 7) in (-1, 2)
+
+
+@pytest.mark.parametrize(("f", "g"), [(1e-30, 1), (1e30, 1), (1, 1e-12), (1e-9, 1e15)])
+def test_units_change_nothing(f, g):
+    method = jc.AugmentedLagrangian(matrix_free=False)
+    sol = jc.solve(concave(f, g), method, start=np.array([0.3]))
+    assert sol.success
+    np.testing.assert_allclose([sol.x[0], sol.y[1] / f], [2, 4], rtol=1e-7)
+
+
+def test_a_step_out_of_the_domain_is_shortened():
+    problem = jc.NonlinearProgram(lambda x, _: x - jnp.log(x), domain=jc.Orthant(1))
+    for start in (5.0, 1e6, 1e-14):
+        sol = jc.solve(problem, start=np.array([start]))
+        assert sol.success
+        np.testing.assert_allclose(sol.x, 1, rtol=1e-8)
+    assert jc.solve(problem, start=np.array([-1.0])).status == jc.Status.nonfinite
+
+
+@slow
+def test_a_solution_on_the_edge_of_the_objectives_domain(rng):
+    problem = lambda c: jc.NonlinearProgram(_impact, args=c, domain=jc.Orthant(8))  # noqa: E731
+    for c in rng.normal(size=(10, 8)):
+        sol = jc.solve(problem(c))
+        assert sol.success
+        np.testing.assert_allclose(sol.x, (np.maximum(c, 0) / 1.5) ** 2, atol=1e-7)
+
+
+def _impact(x, c):
+    return jnp.sum(x**1.5 - c * x)
+
+
+def test_hayashi_yamashita_fukushima():
+    def objective(x, _):
+        a, b, c = x
+        return (
+            jnp.exp(a - c) + 3 * (2 * a - b) ** 4 + jnp.sqrt(1 + (3 * b + 5 * c) ** 2)
+        )
+
+    def constraint(x, _):
+        return jnp.array([[4.0, 6, 3], [-1, 7, -5]]) @ x + jnp.array([-1, 2])
+
+    problem = jc.NonlinearProgram(
+        objective, constraint, jc.Lorentz(2), domain=jc.Lorentz(3)
+    )
+    starts = np.random.default_rng(0).uniform(-10, 10, size=(20, 3))
+    sols = jax.vmap(lambda start: jc.solve(problem, start=start))(starts)
+    assert sols.success.all()
+    np.testing.assert_allclose(sols.value, 2.5975752305, atol=1e-8)
+    assert np.abs(sols.x - np.array([0.23240248, -0.07307928, 0.22061354])).max() < 1e-7
+
+
+def _polynomial(x, c):
+    return jnp.polyval(c[0], x[0])
+
+
+def _bound(x, c):
+    return jnp.polyval(c[1], x[0])
+
+
+def scalar(objective, constraint, start):
+    """Minimise one polynomial where another is not negative."""
+    rows = [
+        np.pad(np.array(c, float), (5 - len(c), 0)) for c in (objective, constraint)
+    ]
+    problem = jc.NonlinearProgram(_polynomial, _bound, jc.Orthant(1), np.array(rows))
+    return jc.solve(problem, start=np.array([start]))
+
+
+@pytest.mark.parametrize(
+    ("objective", "constraint", "start", "x", "accuracy"),
+    [
+        ([1, 0, 0], [1], 3.0, 0, 1e-9),  # the gradient and x both vanish
+        ([1, 0, 0, 0, 0], [1], 3.0, 0, 1e-4),  # and so does the Hessian
+        ([1, -4, 6, -4, 1], [1], 3.0, 1, 1e-3),  # (x - 1)^4, with rounding errors
+        ([1, 0, -2, 0, 0], [1, 0], 0.0, 1, 1e-8),  # a maximum on the boundary
+        ([1, 0, -2, 0, 0], [-1, 0], 0.0, -1, 1e-8),
+        ([1, 0], [-1, 0, 1], 0.0, -1, 1e-8),  # the constraint is level at the start
+        ([1, 0], [1, -1e9], 0.0, 1e9, 10),
+        ([-1, 0], [-1, 1e15], 0.0, 1e15, 1e7),
+        ([-1, 0, 0, 0], [-1, 0, 4], 1.0, 2, 1e-8),  # no penalty bounds the cubic
+    ],
+)
+def test_awkward_minima(objective, constraint, start, x, accuracy):
+    sol = scalar(objective, constraint, start)
+    assert sol.success and abs(sol.x[0] - x) <= accuracy
+
+
+def test_a_constant_objective_finds_a_feasible_point():
+    sol = scalar([7], [1, 0, -4], 0.5)
+    assert sol.success and sol.x[0] ** 2 >= 4 - 1e-8 and sol.y[0] == 0
+
+
+def test_failures_are_named():
+    assert scalar([1, 0], [-1, 0, -1], 3.0).status == jc.Status.stationary
+    sol = scalar([-1, 0], [1, 0], 1.0)
+    assert sol.status == jc.Status.unbounded and sol.x[0] == 1
+
+
+@slow
+def test_a_tiny_or_flat_objective_is_not_solved():
+    problem = jc.NonlinearProgram(lambda x, _: 1e-20 * jnp.exp(-x[0]))
+    assert not jc.solve(problem, start=np.array([30.0]), max_steps=20).success
+
+
+@slow
+@pytest.mark.parametrize("number", [19, 33, 71])
+def test_hock_schittkowski(number):
+    case = CASES[number]
+    sol = jc.solve(case.program(), start=np.array(case.start, float))
+    assert sol.success
+    np.testing.assert_allclose(sol.value, case.value, rtol=1e-7)
+
+
+def _distance(x, c):
+    return jnp.sum((x - c) ** 2) / 2
+
+
+@slow
+@ROUTES
+def test_float32_and_a_warm_start(rng, matrix_free):
+    blocks = [jc.Lorentz(3), jc.PSD(2), jc.Orthant(2)]
+    c = rng.normal(size=8).astype(np.float32)
+    problem = jc.NonlinearProgram(_distance, args=c, domain=jc.Product(*blocks))
+    method = jc.AugmentedLagrangian(matrix_free=matrix_free)
+    sol = jc.solve(problem, method)
+    assert sol.success and sol.x.dtype == sol.value.dtype == np.float32
+    np.testing.assert_allclose(sol.x, project(blocks, c), atol=1e-4)
+    again = jc.solve(problem, method, start=sol)
+    assert again.success and again.steps <= 1

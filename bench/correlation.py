@@ -1,4 +1,4 @@
-"""The nearest correlation matrix of order 500 beside SCS; as a plain program with --full."""
+"""The nearest correlation matrix of order 500 beside SCS; as a plain NLP with --full."""
 
 import jax
 import jax.numpy as jnp

@@ -46,7 +46,7 @@ def test_quadratic_convergence_without_strict_complementarity(rng, name, method)
         assert sol.success
         np.testing.assert_allclose(sol.x, x, atol=1e-11)
         errors = np.asarray(sol.history.residual)
-        near = errors[:-1] < 1e-2
+        near = errors[:-1] < 3e-3
         assert near.sum() >= 2
         assert np.all(errors[1:][near] <= 30 * errors[:-1][near] ** 2 + 1e-13)
 

@@ -38,7 +38,8 @@ def kkt_error(
     lengths = jnp.abs(x) + least * jnp.maximum(largest(x), 1)
     point, wide = jnp.concatenate([x, y]), jnp.concatenate([lengths, jnp.abs(y)])
     # The last move is for points so near the edge of f's domain that the others leave it.
-    moves = [(eps**0.25, wide)] * 3 + [(eps**0.5, jnp.abs(point))]
+    moves = [(h, wide) for h in (least, eps**0.25, eps**0.25)]
+    moves.append((eps**0.5, jnp.abs(point)))
     (gradient, reduced, g), (_, forces, rows) = slopes(conditions, point, moves)
 
     forces = forces + jnp.abs(gradient)

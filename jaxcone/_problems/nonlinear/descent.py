@@ -12,7 +12,7 @@ from ..._newton.driver import RUNNING, AbstractStrategy, Run, State, code
 from ..._newton.solution import Answer, Start
 from ..._newton.status import Status, StepKind
 from .smooth import AbstractProgram, Code, Scaled, Scales
-from .step import Point, Request, Step, take_step
+from .step import Point, Request, Step, take_step, violation
 
 _IDLE_ROUNDS = 15
 """The most updates in a row that may fail to lower the error."""
@@ -60,7 +60,7 @@ class Descent(AbstractStrategy):
         if start.y is None:
             y = jnp.zeros_like(y)
         point = Point(x, y, s).from_units(scales)
-        error, violation, answer = self._assess(point, scales)
+        error, apart, answer = self._assess(point, scales)
         residual = program.problem._residual(answer)
         one = jnp.ones_like(error)
         memory = _Memory(
@@ -72,7 +72,7 @@ class Descent(AbstractStrategy):
             finishing=(start.y is not None) & (error < 0.3),
             penalty=(3 if program.convex else 10) * one,
             radius=one,
-            violation=violation,
+            violation=apart,
             record=jnp.inf * one,
             gate=(0.1 if self.max_products is None else 1e-3) * one,
             tries=code(0),
@@ -204,12 +204,12 @@ class Descent(AbstractStrategy):
         """The scaled error, the part of it in the constraints, and the answer."""
         scaled = Scaled(self.program, scales)
         x, y, s = point.in_units(scales)
-        violation = largest(scaled.g(x) - s)
-        error = jnp.maximum(largest(scaled.gradient(x, y)), violation)
+        apart = violation(scaled.g(x), s)
+        error = jnp.maximum(largest(scaled.gradient(x, y)), apart)
         # Where f is level, 0 is a multiplier, which the iteration would only approach.
         level = largest(jax.grad(scaled.f)(x)) == 0
         y = jnp.where(level, 0, point.y)
-        return error, violation, self.program.unstack(point.x, y, point.s)
+        return error, apart, self.program.unstack(point.x, y, point.s)
 
     def _overdue(self, memory: _Memory) -> Flag:
         """Whether a round has gone on so long that its units may be out of date."""

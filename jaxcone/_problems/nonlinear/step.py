@@ -119,12 +119,12 @@ def take_step(
         g = scaled.g(new)
         new_y, new_s, _ = scaled.split(jnp.where(finishing, newton_z, y - rho * g))
         new_s = jnp.where(finishing, new_s, new_s / rho)
-        merit = scaled.f(new) + _penalty(y, g - new_s, rho)
+        merit = scaled.f(new) + _penalty(y, (y - new_y) / rho, rho)
         # A point with a finite value may still have no gradient.
         merit = jnp.where(
             jnp.isfinite(jnp.sum(scaled.gradient(new, y))), merit, jnp.nan
         )
-        result = Point(new, new_y, new_s), largest(g - new_s)
+        result = Point(new, new_y, new_s), violation(g, new_s)
         return jnp.where(finishing, 0, merit), result
 
     value = scaled.f(x)
@@ -133,7 +133,7 @@ def take_step(
     slope = gradient @ (step + bend)
     bar = jnp.where(finishing, jnp.inf, merit + jnp.where(bent, -noise, noise))
     trial = backtrack(evaluate, bar, slope, decrease=0.1 if convex else 1e-4)
-    new, violation = trial.result
+    new, apart = trial.result
     # Rockafellar's test: what the subproblem can still gain, beside the multiplier's move.
     worth = jnp.where(trial.length == 1, 0.1, 0.001) * norm(new.y - y) ** 2 / rho
     cramped = ~finishing & (trial.length < 0.1)
@@ -145,9 +145,14 @@ def take_step(
         bent=bent,
         accurate=accurate,
         settled=~bent & (-slope <= worth + noise),
-        violation=violation,
+        violation=apart,
         push=_push(scaled, at, step, gradient, rho, cramped),
     )
+
+
+def violation(g: Vector, s: Vector) -> Scalar:
+    """The error in `g = s`. A far bound has a large slack, with its rounding errors."""
+    return largest((g - s) / (1 + jnp.abs(s)))
 
 
 def _second_derivative(function: Callable, x: Vector, h: Vector) -> Vector:

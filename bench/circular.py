@@ -27,9 +27,10 @@ def _cells(solver, n, angle, count):
 def run(options):
     n, count = (60, 2) if options.quick else (1000, 10)
     # A failing run of Algorithm 1 takes 100 dense least-squares steps.
+    published = (n, count) if options.full or options.quick else (100, 3)
     methods = [
         ("Default", _circular.by_default, n, count),
-        ("Algorithm 1", _circular.as_published, n, count if options.full else 1),
+        ("Algorithm 1", _circular.as_published, *published),
     ]
     rows = [
         [name, label, n, *_cells(solver, n, angle, count)]

@@ -85,7 +85,9 @@ def test_hayashi_yamashita_fukushima():
     sols = jax.vmap(lambda start: jc.solve(problem, start=start))(starts)
     assert sols.success.all()
     np.testing.assert_allclose(sols.value, 2.5975752305, atol=1e-8)
-    assert np.abs(sols.x - np.array([[0.23240248, -0.07307928, 0.22061354]])).max() < 1e-7
+    assert (
+        np.abs(sols.x - np.array([[0.23240248, -0.07307928, 0.22061354]])).max() < 1e-7
+    )
 
 
 def _polynomial(x, c):

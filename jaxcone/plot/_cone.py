@@ -58,9 +58,13 @@ def cone(
         marks = (points, "point", "0.2"), (nearest, "projection", "C3")
         for places, name, colour in marks:
             space.plot(*places.T, "o", color=colour, label=name if first else None)
-        space.legend(loc="upper left", frameon=False)
-    space.set(xlabel="x[1]", ylabel="x[2]", zlabel="x[0]")
-    space.locator_params(nbins=4)
+        space.legend(loc="upper left", frameon=False, fontsize="small")
+    for axis, index in (space.xaxis, 1), (space.yaxis, 2), (space.zaxis, 0):
+        axis.set_label_text(f"$x_{index}$")
+        axis.labelpad = -6
+    space.tick_params(labelsize="small", pad=-2)
+    space.locator_params(nbins=4, steps=[1, 2, 5, 10])
+    space.view_init(elev=18)
     space.set_box_aspect((4, 4, 3.4), zoom=0.85)  # leaves room for the labels
     space.set_aspect("equal", adjustable="datalim")
     return space

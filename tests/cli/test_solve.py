@@ -92,3 +92,8 @@ def test_exit_codes(run, program, code, status, value):
 def test_a_failure_says_what_to_try(run, examples):
     code, out, _ = run("solve", examples / "program.cbf", "--max-steps", 1, "--quiet")
     assert code == 1 and out.startswith("status    max_steps") and "Raise" in out
+
+
+def test_plot(run, examples):
+    assert run("solve", examples / "program.cbf", "--plot", "a.svg").code == 0
+    assert "<svg" in Path("a.svg").read_text()

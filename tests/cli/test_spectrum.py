@@ -36,12 +36,13 @@ def test_complete_spectrum_of_the_example(run, examples):
     verify(document, np.loadtxt(examples / "matrix.csv", delimiter=","), jc.Lorentz(4))
 
 
-def test_table(run, examples):
-    code, out, _ = run("spectrum", examples / "matrix.csv")
+def test_table_and_plot(run, examples):
+    code, out, _ = run("spectrum", examples / "matrix.csv", "--plot", "a.png")
     header, *rows, _, verdict = (line.split() for line in out.splitlines())
     assert code == 0 and header == ["eigenvalue", "residual", "eigenvector"]
     np.testing.assert_allclose([float(row[0]) for row in rows], VALUES)
     assert " ".join(verdict).endswith("The list is complete.")
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_interval(run):

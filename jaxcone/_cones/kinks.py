@@ -223,7 +223,7 @@ class Selected(AbstractCone):
 
     def _jacobian(self, x: Vector) -> LinearMap:
         # The plain element cancels in value, and lends its derivative in x.
-        plain = self.cone._jacobian(x), self.cone._jacobian(stop_gradient(x))
+        plain = self.cone._jacobian(x), self.cone._linearise(stop_gradient(x))[1]
         return Partial(_lend, self._element(x), *plain)
 
     def _linearise(

@@ -47,7 +47,7 @@ def nearest_image(matrix: Matrix, cone: AbstractCone, x: Vector) -> Vector:
     answer = fixed.answer(run.point)
     answer = Answer(jnp.where(size == 0, 0, answer.x), answer.y, answer.s, answer.value)
     answer = differentiable(equation, run.point, answer, verified)
-    return jnp.where(verified, unit * answer.x, jnp.nan)
+    return jnp.where(verified, unit * answer.x, jnp.full_like(x, jnp.nan))
 
 
 def _column_scales(matrix: Matrix, cone: AbstractCone) -> Vector:
@@ -110,7 +110,9 @@ class _Path(AbstractStrategy):
 
     def _state(self, memory: _Memory) -> State:
         z = memory.u - memory.y
-        error = norm(self.equation.residual(z)) / (1 + norm(z))
+        size = 1 + norm(z)
+        # A long u signals a small singular value, which magnifies the bias from mu.
+        error = jnp.maximum(norm(self.equation.residual(z)) / size, memory.mu * size**2)
         spent = memory.mu < float(jnp.finfo(z.dtype).eps) ** 2 / 100
         return State(
             z, error, memory, status=jnp.where(spent, int(Status.stalled), RUNNING)

@@ -50,22 +50,24 @@ def deferred(exact: Callable, quick: Callable, h: Vector) -> Array:
     `exact` runs only if the result is differentiated again. A nested `custom_jvp` would
     not do, because reverse mode drops the rule of a function that it transposes.
     """
-    # A constant zero would make the solve affine, which JAX cannot transpose.
-    blank = jnp.broadcast_to(0 * jnp.sum(h), jax.eval_shape(quick, h).shape)
-    like = jax.ShapeDtypeStruct(h.shape, h.dtype)
+    # The unknown (h, result) is one array: JAX cannot transpose a solve if some leaf of
+    # its right-hand side is a constant.
+    n, like = h.size, jax.ShapeDtypeStruct(h.shape, h.dtype)
+    result = jax.eval_shape(quick, h)
 
-    def transposed(_: Callable, b: tuple) -> tuple:
-        return b[0] + jax.linear_transpose(quick, like)(b[1])[0], b[1]
+    def shear(function: Callable, pair: Vector, sign: int) -> Vector:
+        return pair + sign * jnp.pad(function(pair[:n]).ravel(), (n, 0))
 
-    def equation(pair: tuple) -> tuple:
-        return pair[0], pair[1] - exact(pair[0])
+    def transposed(_: Callable, pair: Vector) -> Vector:
+        (back,) = jax.linear_transpose(quick, like)(pair[n:].reshape(result.shape))
+        return pair + jnp.pad(back, (0, result.size))
 
     return jax.lax.custom_linear_solve(
-        equation,
-        (h, blank),
-        solve=lambda _, b: (b[0], quick(b[0]) + b[1]),
+        lambda pair: shear(exact, pair, -1),
+        jnp.pad(h, (0, result.size)),
+        solve=lambda _, pair: shear(quick, pair, 1),
         transpose_solve=transposed,
-    )[1]
+    )[n:].reshape(result.shape)
 
 
 @jax.custom_jvp

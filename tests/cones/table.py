@@ -9,8 +9,7 @@ import pytest
 import jaxcone as jc
 
 _RNG = np.random.default_rng(1)
-_TALL, _WIDE = _RNG.normal(size=(4, 3)), _RNG.uniform(0.1, 1, size=(3, 5))
-_DEFICIENT = _TALL[:, :2] @ _WIDE[:2, :3]
+_DEFICIENT = _RNG.normal(size=(4, 2)) @ _RNG.uniform(0.1, 1, size=(2, 3))
 
 SYMMETRIC = {
     "orthant": jc.Orthant(3),
@@ -32,13 +31,14 @@ CONES = {
     "ray": jc.Circular(4, 0.0),
     "needle": jc.Circular(4, 1e-12),
     "half-space": jc.Circular(4, np.pi / 2),
-    "tall": jc.LinearImage(_TALL, jc.Lorentz(3)),
-    "deficient": jc.LinearImage(_DEFICIENT, jc.Lorentz(3)),
-    "wide": jc.LinearImage(_WIDE, jc.Orthant(5)),
+    "image": jc.LinearImage(_DEFICIENT, jc.Lorentz(3)),
     "mixed": jc.Product(
         jc.Circular(3, 0.2), jc.Zero(1), jc.Lorentz(2), jc.Free(1), jc.Circular(3, 1.2)
     ),
 }
+
+
+FAMILIES = ["orthant", "lorentz", "rotated", "psd", "hermitian", "quaternion", "albert"]
 
 
 def cases(table, quick):

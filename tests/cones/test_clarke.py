@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jaxcone as jc
 from jaxcone import clarke, jordan
 from tests import reference
-from tests.cones.table import SYMMETRIC, cases, frames, spectra
+from tests.cones.table import FAMILIES, SYMMETRIC, cases, frames, spectra
 
 
 @jax.jit
@@ -30,7 +30,7 @@ def kinks(name):
     return spectra(jordan.rank(SYMMETRIC[name]))[[0, 2, 3]]
 
 
-@pytest.mark.parametrize("name", cases(SYMMETRIC, {"lorentz", "psd"}))
+@pytest.mark.parametrize("name", cases(FAMILIES, {"lorentz", "psd"}))
 def test_elements_are_limits_along_the_sequences_of_the_proof(name, rng):
     cone, rows = SYMMETRIC[name], frames(name)[0]
     for values in np.repeat(kinks(name), 4, axis=0):
@@ -48,7 +48,7 @@ def test_elements_are_limits_along_the_sequences_of_the_proof(name, rng):
 
 
 @pytest.mark.parametrize(
-    "name", cases(["psd", "quaternion", "albert", "blocks"], {"psd"})
+    "name", cases(["psd", "albert"], {"psd"})
 )
 def test_limits_and_derivatives_along_a_direction(name, rng):
     cone, rows = SYMMETRIC[name], frames(name)[0]

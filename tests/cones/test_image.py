@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import orth
 from scipy.optimize import nnls
 
 import jaxcone as jc
@@ -27,10 +28,8 @@ def test_polyhedral_images_match_nonnegative_least_squares(kind, rng):
             "zero": 0 * M,
         }.get(kind, M)
         M = plain * np.logspace(-100, 100, 8) if kind == "graded" else plain
-        if kind == "deficient":
-            expected = reference.project_image(M, jc.Orthant(8), x)
-        else:
-            expected = plain @ nnls(plain, x)[0]
+        basis = orth(plain, 1e-10) if plain.any() else np.eye(8)
+        expected = plain @ nnls(basis.T @ plain, basis.T @ x)[0]
         assert_allclose(project(M, jc.Orthant(8), x), expected, atol=1e-8)
 
 

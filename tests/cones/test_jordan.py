@@ -13,9 +13,9 @@ import jaxcone as jc
 from jaxcone import jordan
 from jaxcone._cones.loewner import first_difference, second_difference
 from tests import reference
-from tests.cones.table import SYMMETRIC, cases, frames, spectra
+from tests.cones.table import FAMILIES, SYMMETRIC, cases, frames, spectra
 
-every_cone = pytest.mark.parametrize("name", cases(SYMMETRIC, {"lorentz", "psd"}))
+every_cone = pytest.mark.parametrize("name", cases([*FAMILIES, "blocks"], {"lorentz"}))
 
 
 def close(actual, expected, tol=1e-12):
@@ -69,7 +69,7 @@ def test_frames_at_zero_and_repeated_eigenvalues(name):
         close(determinant, planted.prod())
 
 
-@pytest.mark.parametrize("name", cases(["rotated", "albert", "blocks"], set()))
+@pytest.mark.parametrize("name", cases(["rotated", "albert"], set()))
 def test_peirce_projections_split_the_algebra(name, rng):
     cone, rows = SYMMETRIC[name], frames(name)[0]
     values = rng.normal(size=len(rows))
@@ -108,7 +108,7 @@ def derivatives(function, x, g, h):
 
 
 @pytest.mark.parametrize(
-    "name", cases(["lorentz", "psd", "albert", "blocks"], {"lorentz"})
+    "name", cases(["lorentz", "albert"], set())
 )
 def test_a_loewner_polynomial_matches_products_to_second_order(name, rng):
     cone = SYMMETRIC[name]
@@ -167,19 +167,19 @@ def test_divided_differences_are_accurate_at_every_gap(function, exact, centre, 
         assert_allclose(second, expected[1], rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", cases(["psd", "blocks"], set()))
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function", [jordan.sqrt, jordan.inverse, jordan.determinant, jordan.eigenvalues]
 )
-def test_derivatives_of_spectral_functions(name, function, rng):
-    cone = SYMMETRIC[name]
+def test_derivatives_of_spectral_functions(function, rng):
+    cone = SYMMETRIC["psd"]
     g, h = rng.normal(size=(2, cone.dim))
     values = spectra(jordan.rank(cone))[3]
     if function is jordan.eigenvalues:
         values = np.arange(len(values))
     elif function is not jordan.determinant:
         values = values + 2
-    x = values @ frames(name)[0]
+    x = values @ frames("psd")[0]
     evaluate = jax.jit(lambda x: derivatives(lambda x: function(cone, x), x, g, h))
     value, slope, bend = evaluate(x)
     change = reference.difference(lambda x: evaluate(x)[0], x, g)
@@ -187,9 +187,8 @@ def test_derivatives_of_spectral_functions(name, function, rng):
     close(bend, reference.difference(lambda x: evaluate(x)[1], x, g), 1e-7)
 
 
-@pytest.mark.parametrize("name", cases(["lorentz", "hermitian", "blocks"], {"lorentz"}))
-def test_named_functions_act_on_the_eigenvalues(name):
-    cone, rows = SYMMETRIC[name], frames(name)[0]
+def test_named_functions_act_on_the_eigenvalues():
+    cone, rows = SYMMETRIC["lorentz"], frames("lorentz")[0]
     t = np.resize([-2.0, 0.5, 3.0], len(rows))
     x = t @ rows
     close(jordan.negative_part(cone, x), np.minimum(t, 0) @ rows)

@@ -11,7 +11,7 @@ from tests.cones.table import CONES
 from tests.planted import plant
 
 pytestmark = pytest.mark.slow
-NEW = ["rotated", "hermitian", "quaternion", "albert", "circular", "tall"]
+NEW = ["rotated", "hermitian", "quaternion", "albert", "circular", "image"]
 
 
 @pytest.mark.parametrize("name", NEW)

@@ -1,0 +1,58 @@
+"""A projection with one derivative: against `eigh`, and as the blocks multiply."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcone as jc
+
+from ._harness import Table, best_time, timed
+
+
+def _forward(cone, x, h):
+    return jax.jvp(cone.project, (x,), (h,))
+
+
+def _reverse(cone, x, h):
+    projection, pull = jax.vjp(cone.project, x)
+    return projection, pull(h)[0]
+
+
+def _compiled(function, *arguments):
+    """The executable, and the seconds that tracing and compiling took."""
+    jax.clear_caches()
+    return timed(lambda: jax.jit(function).lower(*arguments).compile())
+
+
+def _points(cone):
+    return tuple(map(jnp.asarray, np.random.default_rng(0).normal(size=(2, cone.dim))))
+
+
+def _matrices(options):
+    cones = [jc.PSD(50), jc.PSD(200), jc.HermitianPSD(100)]
+    for cone in cones[1:2] if options.quick else cones:
+        x, h = _points(cone)
+        matrix = jc.jordan.to_matrix(cone, x)
+        calls = [(jax.jit(jnp.linalg.eigh), matrix)]
+        calls += [(jax.jit(mode), cone, x, h) for mode in (_forward, _reverse)]
+        # Taking turns gives all three the same share of a drifting machine.
+        rounds = [[best_time(*call)[1] for call in calls] for _ in range(8)]
+        eigh, forward, reverse = map(float, np.min(rounds, axis=0))
+        name = f"{type(cone).__name__}({cone.order})"
+        yield [name, 1e3 * eigh, 1e3 * forward, forward / eigh, reverse / eigh]
+
+
+def _blocks(options):
+    for count in [10**k for k in range(2, 5 if options.quick else 7)]:
+        cone = jc.Product(*[jc.Lorentz(3)] * count)
+        arguments = cone, *_points(cone)
+        function, compiling = _compiled(_forward, *arguments)
+        seconds = best_time(function, *arguments, repeats=20)[1]
+        yield [f"{count:,}", compiling, 1e3 * seconds, 1e9 * seconds / count]
+
+
+def run(options):
+    header = ["Cone", "eigh, ms", "With JVP, ms", "JVP / eigh", "VJP / eigh"]
+    yield Table("projection-matrices", header, list(_matrices(options)))
+    header = ["Lorentz(3) blocks", "Compile, s", "With JVP, ms", "Per block, ns"]
+    yield Table("projection-blocks", header, list(_blocks(options)))

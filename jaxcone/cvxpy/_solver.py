@@ -1,0 +1,183 @@
+"""jaxcone as a CVXPY solver."""
+
+import math
+import time
+from typing import Any, ClassVar
+
+import cvxpy as cp
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.sparse
+from cvxpy import settings
+from cvxpy.constraints.psd import SvecPSD
+from cvxpy.reductions.solution import Solution as CvxpySolution
+from cvxpy.reductions.solution import failure_solution
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.solver import expand_cones
+from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+from cvxpy.utilities.psd_utils import TriangleKind
+
+from .._cones import PSD, Lorentz, Orthant, Product, Zero
+from .._newton.solution import Solution
+from .._newton.status import Status
+from .._problems.conic import ConicProgram
+from .._problems.solve import solve
+from ._hermitian import averaging
+
+_STATUSES = {
+    Status.solved: cp.OPTIMAL,
+    Status.inaccurate: cp.OPTIMAL_INACCURATE,
+    Status.infeasible: cp.INFEASIBLE,
+    Status.unbounded: cp.UNBOUNDED,
+    Status.max_steps: cp.USER_LIMIT,
+}
+_OPTIONS = ("method", "tol", "max_steps")
+_CONE_NAMES = {
+    cp.ExpCone: "the exponential cone (ExpCone)",
+    cp.PowCone3D: "the power cone (PowCone3D)",
+    cp.PowConeND: "the power cone (PowConeND)",
+}
+
+
+class Solver(ConicSolver):
+    """A solver for CVXPY's linear, quadratic, second-order and semidefinite programs.
+
+    It sets values and duals, and for an infeasible problem the duals hold the
+    certificate. It works in float64 whatever JAX's default is. `problem.solve` takes
+    `tol` and `max_steps` as `jaxcone.solve` does, and `problem.solver_stats.extra_stats`
+    is the `Solution` of the conic program.
+
+    Example:
+        >>> import cvxpy as cp
+        >>> x = cp.Variable()
+        >>> problem = cp.Problem(cp.Minimize(x**2), [x >= 2])
+        >>> value = problem.solve(solver=jc.cvxpy.Solver())
+        >>> round(float(value), 6), round(float(problem.constraints[0].dual_value), 6)
+        (4.0, 4.0)
+    """
+
+    SUPPORTED_CONSTRAINTS: ClassVar = [cp.Zero, cp.NonNeg, cp.SOC, SvecPSD]
+    BOUNDED_VARIABLES = True
+    PSD_TRIANGLE_KIND = TriangleKind.UPPER
+    PSD_SQRT2_SCALING = True
+
+    # CVXPY keeps a compiled problem for as long as the solver compares equal.
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def name(self) -> str:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return "JAXCONE"
+
+    def import_solver(self) -> None:
+        pass
+
+    def cite(self, data: dict) -> str:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return "@misc{jaxcone, title = {jaxcone: problems over cones, in JAX}}"
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def can_solve(self, problem_form: Any) -> bool:
+        """As CVXPY's own test, but with an error that names a missing cone."""
+        supported = frozenset(self.SUPPORTED_CONSTRAINTS)
+        cones = problem_form.cones(quad_obj=problem_form.has_quadratic_objective())
+        missing = expand_cones(set(cones), supported)[0] - supported
+        if missing:
+            names = sorted(_CONE_NAMES.get(c) or c.__name__ for c in missing)
+            raise cp.SolverError(
+                f"The problem needs {' and '.join(names)}, which jaxcone does not have. "
+                "Write it as a jaxcone.NonlinearProgram, or use another solver."
+            )
+        return super().can_solve(problem_form)
+
+    def solve_via_data(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self,
+        data: dict,
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: dict,
+        solver_cache: dict | None = None,
+    ) -> tuple[Solution, float]:
+        """The solution of the conic program, and the seconds that it took."""
+        options = {k: v for k, v in solver_opts.items() if k != "use_quad_obj"}
+        if unknown := sorted(set(options) - set(_OPTIONS)):
+            raise TypeError(f"jaxcone takes the options {_OPTIONS}, got {unknown}.")
+        cache = {} if solver_cache is None else solver_cache
+        began = time.perf_counter()
+        with jax.enable_x64(True):
+            program = _program(data)
+            start = cache.get(self.name()) if warm_start else None
+            if start is not None and start.y.shape != program.b.shape:
+                start = None
+            solution = jax.device_get(solve(program, start=start, **options))
+        cache[self.name()] = solution if int(solution.status) == Status.solved else None
+        if orders := data[self.DIMS].psd:
+            rows = scipy.sparse.hstack([data[settings.A], data[settings.B][:, None]])
+            y, bounds = np.split(solution.y, [data[settings.B].size])
+            y = np.concatenate([averaging(orders, rows) @ y, bounds])
+            solution = eqx.tree_at(lambda solution: solution.y, solution, y)
+        if verbose:
+            print(solution)
+        return solution, time.perf_counter() - began
+
+    def invert(
+        self, solution: tuple[Solution, float], inverse_data: Any
+    ) -> CvxpySolution:
+        """The result in CVXPY's terms."""
+        found, seconds = solution
+        ended = Status(int(found.status))
+        if ended not in _STATUSES:
+            raise cp.SolverError(f"jaxcone ended as {ended.name}. {ended.message}")
+        status = _STATUSES[ended]
+        stats = {
+            settings.SOLVE_TIME: seconds,
+            settings.NUM_ITERS: int(found.steps),
+            settings.EXTRA_STATS: found,
+        }
+        duals = {} if status == cp.UNBOUNDED else split_duals(found.y, inverse_data)
+        if status not in settings.SOLUTION_PRESENT:
+            return failure_solution(status, stats, duals)
+        value = float(found.value) + inverse_data[settings.OFFSET]
+        primal = {inverse_data[self.VAR_ID]: np.array(found.x)}
+        return CvxpySolution(status, value, primal, duals, stats)
+
+
+def split_duals(y: Any, inverse_data: Any) -> dict:
+    """The part of the multiplier that belongs to each canonical constraint, by id."""
+    constraints = inverse_data[Solver.EQ_CONSTR] + inverse_data[Solver.NEQ_CONSTR]
+    return get_dual_values(np.array(y), extract_dual_value, constraints)
+
+
+def cone_of(dims: Any) -> Product:
+    """The cone that CVXPY's `ConeDims` describes."""
+    blocks = [*map(Lorentz, dims.soc), *map(PSD, dims.psd)]
+    return Product(Zero(dims.zero), Orthant(dims.nonneg), *blocks)
+
+
+def suits_dense(shape: tuple[int, ...], entries: int) -> bool:
+    """Whether a matrix is so small or so full that indices would only cost time."""
+    return math.prod(shape) <= max(10_000, 10 * entries)
+
+
+def _stored(matrix: Any) -> Any:
+    return matrix.toarray() if suits_dense(matrix.shape, matrix.nnz) else matrix
+
+
+def _program(data: dict) -> ConicProgram:
+    """CVXPY's data, with a last block of rows for the finite bounds on variables."""
+    q = data[settings.C]
+    blocks, sides = [data[settings.A]], [data[settings.B]]
+    identity = scipy.sparse.csr_array(scipy.sparse.eye_array(q.size))
+    for sign, key in (-1, settings.LOWER_BOUNDS), (1, settings.UPPER_BOUNDS):
+        if data[key] is not None:
+            bounded = np.flatnonzero(sign * data[key] != np.inf)
+            blocks.append(sign * identity[bounded])
+            sides.append(sign * data[key][bounded])
+    b, cone = np.concatenate(sides), cone_of(data[Solver.DIMS])
+    A = _stored(scipy.sparse.vstack(blocks))
+    P = _stored(data[settings.P]) if settings.P in data else None
+    return ConicProgram(q, A, b, Product(cone, Orthant(b.size - cone.dim)), P)

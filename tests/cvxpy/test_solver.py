@@ -1,0 +1,68 @@
+"""The solver object: statuses, options, warm starts and refusals."""
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+
+from jaxcone.cvxpy import Solver
+
+
+@pytest.fixture
+def box():
+    """min w |x|^2 - c'x with lower <= x <= 1; one shape serves every test."""
+    x = cp.Variable(2, bounds=[None, 1])
+    c, lower = cp.Parameter(2, value=[4, -4]), cp.Parameter(2, value=[0, 0])
+    w = cp.Parameter(nonneg=True, value=1, name="w")
+    problem = cp.Problem(cp.Minimize(w * cp.sum_squares(x) - c @ x + 5), [x >= lower])
+    return problem, x, lower
+
+
+def test_values_and_duals_in_float64_whatever_the_default(box):
+    problem, x, _ = box
+    with jax.enable_x64(False):
+        value = problem.solve(solver=Solver())
+        assert not jax.config.jax_enable_x64
+    assert (problem.status, problem.solver_stats.solver_name) == ("optimal", "JAXCONE")
+    assert value == pytest.approx(2) and problem.solution.opt_val == pytest.approx(2)
+    np.testing.assert_allclose(x.value, [1, 0], atol=1e-9)
+    np.testing.assert_allclose(problem.constraints[0].dual_value, [0, 4], atol=1e-9)
+
+
+def test_infeasible_with_a_certificate(box):
+    problem, x, lower = box
+    lower.value = [2, 0]
+    assert problem.solve(solver=Solver()) == np.inf
+    assert problem.status == "infeasible" and x.value is None
+    first, second = problem.constraints[0].dual_value
+    assert first * (2 - 1) + second * (0 - 1) > 0
+
+
+@pytest.mark.slow
+def test_a_second_solve_starts_from_the_first(box):
+    problem, *_ = box
+    problem.param_dict["w"].value = 0
+    problem.solve(solver=Solver())
+    cold = problem.solver_stats.num_iters
+    problem.solve(solver=Solver())
+    assert problem.solver_stats.num_iters < cold
+
+
+@pytest.mark.slow
+def test_the_step_limit_is_a_user_limit(box):
+    problem, *_ = box
+    problem.param_dict["w"].value = 0
+    with pytest.warns(UserWarning, match="inaccurate"):
+        problem.solve(solver=Solver(), max_steps=0)
+    assert problem.status == "user_limit"
+
+
+def test_refusals_name_their_cause(box):
+    x = cp.Variable(3)
+    with pytest.raises(cp.SolverError, match="exponential cone"):
+        cp.Problem(cp.Maximize(cp.sum(cp.entr(x)))).solve(solver=Solver())
+    power = cp.PowCone3D(x[0], x[1], x[2], 0.3)
+    with pytest.raises(cp.SolverError, match="power cone"):
+        cp.Problem(cp.Minimize(x[0]), [power]).solve(solver=Solver())
+    with pytest.raises(TypeError, match="max_iters"):
+        box[0].solve(solver=Solver(), max_iters=3)

@@ -198,13 +198,16 @@ def _settle(flow: Flow, starts: PyTree, count: ArrayLike, limits: Limits) -> Pai
         # One row is written by one scatter.
         state = run.state
         radius = jnp.where(state.provisional, -1, state.memory.radius)
-        return jnp.append(state.point[0], jnp.stack([state.point[1], radius]))
+        return jnp.append(
+            state.point[0], jnp.stack([state.point[1], radius, state.residual])
+        )
 
     sizes, width = flow.pencil.sizes, pool_width(flow.pencil.work, len(starts[1]))
     table = iterate_many(
         flow, starts, _with_first_look(limits), report, width=width, count=count
     )
-    values, radii = table[:, -2:].T * (sizes.a / sizes.b)
-    hits = (table[:, -1] > 0).astype(jnp.int32)
-    vectors = jax.vmap(flow.pencil.restore)(table[:, :-2])
-    return Pairs(values, vectors, values - radii, values + radii, radii, hits)
+    values, radii = table[:, -3:-1].T * (sizes.a / sizes.b)
+    errors = radii * (1 + table[:, -1] / limits.tol)
+    hits = (table[:, -2] > 0).astype(jnp.int32)
+    vectors = jax.vmap(flow.pencil.restore)(table[:, :-3])
+    return Pairs(values, vectors, values - radii, values + radii, errors, hits)

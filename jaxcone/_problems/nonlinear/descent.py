@@ -101,6 +101,7 @@ class Descent(AbstractStrategy):
         ended = step.settled | ~step.accepted | self._overdue(old)
         ended = descending & ended & ~runaway & ~jnp.any(step.push != 0)
         kept = step.accepted & ~runaway & (descending | (step.distance <= 2))
+        kept &= ~inspecting | step.bent
         point = step.point.from_units(old.scales)
         if program.confined:
             inside = point.s[program.cone.dim :]

@@ -207,7 +207,7 @@ def _solve(
         request.finishing, wanted / largest(gradient), largest(gradient) ** 0.5
     )
     rtol = jnp.clip(rtol, jnp.finfo(rhs.dtype).eps ** 0.6, 0.03)
-    rtol = jnp.where(request.inspecting, 1e-3, rtol)
+    rtol = jnp.where(request.inspecting, 1e-4, rtol)
     diagonal = matrix.diagonal()
     found = matrix.iterate_and_solve(rhs, rtol, max_products, diagonal)
     return (

@@ -85,7 +85,7 @@ def matrix_completion(
 
     The variable is X by rows, followed by `svec(Y)`. The problem is not convex, and X = 0
     is a local solution, so it brings its own start; the default method moves on to
-    another after 80 steps without a solution. Entries where `mask` is false are
+    another after 100 steps without a solution. Entries where `mask` is false are
     ignored, and may be NaN.
 
     Example:
@@ -116,14 +116,18 @@ class _Completion(AbstractStartedProgram):
     def _start(self, index: Array) -> Vector:
         """The leading part of a completion of small nuclear norm, which is feasible.
 
-        Later starts weight the rows and columns at random, which keeps the rank.
+        Later starts weight the rows and columns at random, which keeps the rank. Every
+        other one takes random combinations of the columns: the leading vectors miss
+        any group of known entries that shares no row or column with the rest.
         """
         known, mask, rank = jax.lax.stop_gradient(self.data)
+        rows, columns = known.shape
         key = jax.random.fold_in(jax.random.key(0), index)
-        noise = jax.random.normal(key, (sum(known.shape),), known.dtype)
-        weights = jnp.outer(*jnp.split(jnp.exp(noise * (index > 0)), [len(known)]))
+        noise = jax.random.normal(key, (rows + columns, columns + 1), known.dtype)
+        weights = jnp.outer(*jnp.split(jnp.exp(noise[:, -1] * (index > 1)), [rows]))
         X = _impute(weights * known, mask, rank) / weights
-        U = jnp.linalg.svd(X, full_matrices=False)[0]
+        mixed = matmul(X, noise[:columns, :-1] * (jnp.arange(columns) < rank)[None])
+        U = jnp.linalg.svd(jnp.where(index % 2, mixed, X), full_matrices=False)[0]
         U = U * (jnp.arange(U.shape[1]) < rank)[None]
         Y = matmul(U, U.T)
         return jnp.concatenate([matmul(Y, X).ravel(), svec(Y)])

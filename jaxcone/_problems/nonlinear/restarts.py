@@ -17,7 +17,7 @@ from .lagrangian import AugmentedLagrangian
 from .problem import NonlinearProgram
 from .smooth import Code
 
-_PATIENCE = 80
+_PATIENCE = 100
 """The steps allowed from each start."""
 
 
@@ -36,7 +36,7 @@ class Restarted(AugmentedLagrangian):
     """The default method, from the next start whenever one takes too long."""
 
     _solves: ClassVar = (AbstractStartedProgram,)
-    _max_steps: ClassVar[int] = 12 * _PATIENCE
+    _max_steps: ClassVar[int] = 20 * _PATIENCE
 
     def _run(
         self, problem: AbstractStartedProgram, start: Start, limits: Limits

@@ -52,7 +52,7 @@ class Blocks:
 def enumerate_blocks(
     cone: AbstractCone, A: Square, B: Square | None, rows: int, symmetric: bool
 ) -> Candidates:
-    """The candidates of all blocks; `rows` limits those of the orthant."""
+    """The candidates of all blocks; `rows` limits those of each."""
     blocks, n = Blocks(cone), len(A)
     finite = jnp.all(jnp.isfinite(A)) & (B is None or jnp.all(jnp.isfinite(B)))
     usable = finite & _is_definite(B, blocks.owners >= 0 if blocks.supported else None)
@@ -74,7 +74,7 @@ def enumerate_blocks(
         usable &= _is_negligible(M, coupling)
 
     def everything() -> Candidates:
-        lists = [_round_blocks(*group, A, B, symmetric) for group in blocks.round]
+        lists = [_round_blocks(*group, A, B, rows, symmetric) for group in blocks.round]
         if len(where := blocks.orthant):
             found = orthant_candidates(
                 *_take(A, B, where), min(rows, blocks.orthant_bound)
@@ -116,16 +116,21 @@ def _multiple_of_mass(cone: AbstractCone, A: Square, B: Square | None) -> Candid
 
 
 def _round_blocks(
-    cones: Round, where: np.ndarray, A: Square, B: Square | None, symmetric: bool
+    cones: Round,
+    where: np.ndarray,
+    A: Square,
+    B: Square | None,
+    rows: int,
+    symmetric: bool,
 ) -> Candidates:
     def block(pair: tuple[Round, Array]) -> Candidates:
         cone, where = pair
-        found = circular_candidates(cone, *_take(A, B, where), symmetric)
+        found = circular_candidates(cone, *_take(A, B, where), rows, symmetric)
         return _placed(found, where, len(A))
 
     if where.shape == (1, len(A)):
         cone = jax.tree.map(lambda leaf: leaf[0], cones)
-        return circular_candidates(cone, A, B, symmetric)
+        return circular_candidates(cone, A, B, rows, symmetric)
     return jax.tree.map(
         lambda leaf: jnp.any(leaf) if leaf.ndim == 1 else jax.lax.collapse(leaf, 0, 2),
         jax.lax.map(block, (cones, jnp.asarray(where))),

@@ -19,9 +19,9 @@ Round = Lorentz | RotatedLorentz | Circular
 
 
 def circular_candidates(
-    cone: Round, A: Square, B: Square | None, symmetric: bool
+    cone: Round, A: Square, B: Square | None, rows: int, symmetric: bool
 ) -> Candidates:
-    """Every eigenpair on one cone of dimension 2 or more.
+    """Every eigenpair on one cone of dimension 2 or more, or the lowest `rows`.
 
     If A is known to be `symmetric`, the general method is not compiled.
     """
@@ -48,11 +48,14 @@ def circular_candidates(
     branches += [] if symmetric else [partial(add_general, parts)]
     skew = norm(A - A.T) > noise_level(dtype) * size
     choice = jnp.where(reduces, 1 + skew, 0)
-    found = jax.lax.switch(choice, branches, Candidates.empty(4 * n, n, dtype))
+    found = Candidates.empty(min(rows, 4 * n), n, dtype)
+    found = jax.lax.switch(choice, branches, found)
     vectors = found.vectors if basis is None else found.vectors @ basis.T
-    return dataclasses.replace(
-        found.doubted(found.overflow), vectors=vectors, overflow=jnp.array(False)
-    )
+    if rows < 4 * n:
+        return dataclasses.replace(found, vectors=vectors)
+    # No spectrum has so many entries, so more room would not help.
+    found = found.doubted(found.overflow)
+    return dataclasses.replace(found, vectors=vectors, overflow=jnp.array(False))
 
 
 def _whiten(B: Square, tangent: Scalar) -> tuple[Square, Scalar, Flag]:

@@ -119,10 +119,9 @@ def solve_for_all(
             progress=progress,
             mesh=mesh,
         )
-        room = capacity or len(known.values) + starts
-        return with_search(
-            problem, known, _padded(searched, capacity or starts), tol, room
-        )
+        searched = searched if is_traced(searched) else _padded(searched)
+        room = capacity or len(known.values) + len(searched.values)
+        return with_search(problem, known, searched, tol, room)
 
     if starts:
         key = jax.random.key(0) if key is None else key
@@ -164,31 +163,35 @@ def _check_finite(problem: Eigenproblem) -> None:
             raise ValueError(f"`{name}` must have finite entries, got NaN or infinity.")
 
 
-def _compacted(found: Candidates, rough: Array) -> tuple[Candidates, Array]:
-    """Without most empty rows. Few lengths occur, so compiled code is reused."""
-    empty = np.isnan(found.values)
-    length = 64
-    while length < np.sum(~empty):
+def _standard_length(count: int) -> int:
+    """One of a few lengths that hold `count` rows, so that compiled code is reused."""
+    length = 16
+    while length < count:
         length *= 4
-    rows = np.argsort(empty, kind="stable")[:length]
-    return jax.device_put(
-        jax.tree.map(
-            lambda leaf: np.asarray(leaf)[rows] if leaf.ndim else leaf, (found, rough)
-        )
-    )
+    return length
 
 
-def _padded(found: Spectrum, length: int) -> Spectrum:
-    """A trimmed result with its padding back, so that its count causes no compilation."""
+def _compacted(found: Candidates, rough: Array) -> tuple[Candidates, Array]:
+    """Without most of the empty rows."""
+    empty = np.isnan(found.values)
+    rows = np.argsort(empty, kind="stable")[: _standard_length(int(np.sum(~empty)))]
 
-    def pad(leaf: Array) -> Array:
-        if not leaf.ndim or len(leaf) == length:
-            return leaf
+    def take(leaf: Array) -> Array:
+        return jax.device_put(np.asarray(leaf)[rows]) if leaf.ndim else leaf
+
+    return jax.tree.map(take, (found, rough))
+
+
+def _padded(found: Spectrum) -> Spectrum:
+    """A trimmed result with padding again."""
+    missing = _standard_length(len(found.values)) - len(found.values)
+
+    def pad(leaf: np.ndarray) -> np.ndarray:
+        widths = [(0, missing), (0, 0)][: leaf.ndim]
         fill = np.nan if eqx.is_inexact_array(leaf) else 0
-        widths = [(0, length - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
-        return (jnp if is_traced(leaf) else np).pad(leaf, widths, constant_values=fill)  # pyright: ignore[reportReturnType]
+        return np.pad(leaf, widths, constant_values=fill) if leaf.ndim else leaf
 
-    return jax.tree.map(pad, found)
+    return jax.tree.map(pad, jax.device_get(found))
 
 
 def _whenever(

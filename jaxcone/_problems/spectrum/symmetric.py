@@ -41,12 +41,9 @@ def add_symmetric(A: Square, parts: Bordered, found: Candidates) -> Candidates:
 
     above = lax.cummin(jnp.where(active, poles, jnp.inf), reverse=True)
     below = lax.cummax(jnp.where(active, poles, -jnp.inf))
-    widths = jnp.concatenate(
-        [
-            jnp.append(above[1:], jnp.inf) - poles,
-            poles - jnp.append(-jnp.inf, below[:-1]),
-        ]
-    )
+    above = jnp.pad(above[1:], (0, 1), constant_values=jnp.inf)
+    below = jnp.pad(below[:-1], (1, 0), constant_values=-jnp.inf)
+    widths = jnp.concatenate([above - poles, poles - below])
 
     def beside_pole(seed: Array, found: Candidates) -> Candidates:
         # Offsets from the pole keep their digits however near to it the root lies.

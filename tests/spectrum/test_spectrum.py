@@ -1,0 +1,147 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxcone as jc
+from tests.reference import difference
+from tests.spectrum.checks import (
+    assert_spectrum,
+    distance,
+    entries,
+    enumerated,
+    small_integers,
+    verify,
+)
+from tests.spectrum.exact import lorentz_spectrum
+
+THREE = jc.Eigenproblem(np.diag([5.0, 1, 3]), jc.Lorentz(3))
+
+
+@pytest.mark.parametrize("cone", [jc.PSD(2), jc.Free(3)])
+def test_a_multiple_of_the_identity_is_complete_on_any_cone(cone):
+    for value in 0, 1, -1e-9:
+        assert_spectrum(enumerated(value * np.eye(3), cone), [value], 1e-20)
+
+
+def test_the_zero_cone_has_no_eigenvalue():
+    found = enumerated(np.eye(2), jc.Zero(2))
+    assert found.complete and found.count == 0
+
+
+def test_a_small_capacity_keeps_the_lowest_and_is_not_complete():
+    found = jc.spectrum(THREE, capacity=2)
+    np.testing.assert_allclose(found.values, [3, 4])
+    assert found.overflow and not found.complete and found.converged == 0
+
+
+def test_no_search_runs_when_the_list_is_complete():
+    calls = []
+    found = jc.spectrum(THREE, jax.random.key(1), progress=lambda *a: calls.append(a))
+    assert found.complete and not calls and not found.hits.any()
+
+
+@pytest.mark.parametrize(
+    ("problem", "settings", "error", "message"),
+    [
+        (np.eye(3), {}, TypeError, "`problem` must be an Eigenproblem"),
+        (THREE, {"starts": -1}, ValueError, "`starts` must be at least 0"),
+        (THREE, {"capacity": 0}, ValueError, "`capacity` must be at least 1"),
+        (
+            jc.Eigenproblem(np.diag([np.inf, 1, 1]), jc.Lorentz(3)),
+            {},
+            ValueError,
+            "`A`",
+        ),
+    ],
+)
+def test_bad_arguments_are_named(problem, settings, error, message):
+    with pytest.raises(error, match=message):
+        jc.spectrum(problem, **settings)
+
+
+def test_a_large_sparse_matrix_is_not_made_dense():
+    A = scipy.sparse.diags(np.arange(100_000.0))
+    found = jc.spectrum(jc.Eigenproblem(A, jc.Lorentz(100_000)), starts=0)
+    assert found.count == 0 and not found.complete
+
+
+def test_copositivity_on_the_lorentz_cone_agrees_with_the_s_lemma(rng):
+    # A is copositive exactly if A - t J is positive semidefinite for some t >= 0.
+    shifts = np.linspace(0, 10, 2001)[:, None, None] * np.diag([1, -1, -1])
+    verdicts = set()
+    for A in rng.normal(size=(30, 3, 3)) + np.diag([1.5, 0, 0]):
+        result = jc.copositivity(A, jc.Lorentz(3))
+        margin = np.linalg.eigvalsh((A + A.T) / 2 - shifts)[:, 0].max()
+        x = np.asarray(result.witness)
+        assert result.decided and x[0] >= np.linalg.norm(x[1:]) - 1e-12
+        np.testing.assert_allclose([result.value, x @ A @ x], margin, atol=5e-3)
+        assert bool(result) == (result.value > 0)
+        verdicts.add(bool(result))
+    assert verdicts == {False, True}
+
+
+@pytest.mark.slow
+def test_the_horn_matrix_is_copositive_with_nothing_to_spare():
+    horn = np.array([np.roll([1, -1, 1, 1, -1], k) for k in range(5)])
+    assert jc.copositivity(horn, jc.Orthant(5))
+    result = jc.copositivity(horn - 1e-9 * np.eye(5), jc.Orthant(5))
+    assert not result and result.witness.min() >= 0 and "no" in repr(result)
+
+
+def test_copositivity_without_a_proof_or_a_witness_is_undecided():
+    result = jc.copositivity(np.diag([1.0, 2, 3]), jc.PSD(2), starts=0)
+    assert not result.decided and not result.copositive
+    with pytest.raises(ValueError, match="undecided"):
+        bool(result)
+
+
+@pytest.mark.slow
+def test_search_adds_to_a_list_in_doubt():
+    A = np.array([[2, 0, 0], [1e-9, -1, 1e-9], [1e-9, 2, -1]])
+    problem = jc.Eigenproblem(A, jc.Lorentz(3))
+    found = jc.spectrum(problem, starts=100)
+    verify(found, A, jc.Lorentz(3))
+    assert not found.complete and 0 < found.hits.sum() == found.converged
+    assert distance(entries(found), lorentz_spectrum(A)) < 1e-7
+
+
+@pytest.mark.slow
+def test_under_vmap_only_the_lanes_in_doubt_search():
+    matrices = np.array([np.eye(3), np.diag([1.0, 2, 3])])
+    found = jax.vmap(lambda A: jc.spectrum(jc.Eigenproblem(A, jc.PSD(2)), starts=20))(
+        matrices
+    )
+    assert found.complete.tolist() == [True, False]
+    assert found.converged[0] == 0 < found.converged[1]
+    np.testing.assert_allclose(found.values[1, : found.count[1]], [1, 3])
+
+
+@pytest.mark.slow
+def test_float32_is_right_where_it_says_complete(rng):
+    matrices = [small_integers(rng, 3) for _ in range(30)]
+    matrices = np.array([*matrices, *rng.normal(size=(30, 3, 3))], np.float32)
+    batch = jax.jit(
+        jax.vmap(lambda A: jc.spectrum(jc.Eigenproblem(A, jc.Lorentz(3)), starts=0))
+    ).trace(matrices)
+    assert "f64[" not in str(batch.jaxpr).replace("f64[]", "")
+    found = jax.device_get(batch.lower().compile()(matrices))
+    assert found.values.dtype == np.float32 and found.complete.mean() > 0.9
+    for i in np.flatnonzero(found.complete):
+        lane = jax.tree.map(lambda leaf, i=i: leaf[i], found)
+        verify(lane, matrices[i], jc.Lorentz(3), tol=2e-5)
+        assert distance(entries(lane), lorentz_spectrum(matrices[i])) < 1e-3
+
+
+@pytest.mark.slow
+def test_gradients_match_finite_differences(rng):
+    A = np.diag([5.0, 1, 3]) + 0.1 * rng.normal(size=(3, 3))
+    direction = rng.normal(size=(3, 3))
+
+    def loss(A):
+        found = jc.spectrum(jc.Eigenproblem(A, jc.Lorentz(3)), starts=0)
+        return jnp.sum(found.values[:5] ** 2) + found.vectors[0, 1]
+
+    slope = np.sum(jax.grad(loss)(A) * direction)
+    np.testing.assert_allclose(slope, difference(loss, A, direction), rtol=1e-6)

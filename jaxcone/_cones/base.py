@@ -27,6 +27,11 @@ class AbstractCone(eqx.Module):
     _separable: ClassVar[bool] = False
     """Whether `Cone(n)` is the product of n copies of `Cone(1)`."""
 
+    def __hash__(self) -> int:
+        # `jax.jit(cone.project)` hashes the cone, and arrays have no hash of their own.
+        leaves, structure = jax.tree.flatten(self)
+        return hash((structure, *map(id, leaves)))
+
     @property
     @abc.abstractmethod
     def dim(self) -> int:

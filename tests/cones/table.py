@@ -9,7 +9,7 @@ import pytest
 import jaxcone as jc
 
 _RNG = np.random.default_rng(1)
-_DEFICIENT = _RNG.normal(size=(4, 2)) @ _RNG.uniform(0.1, 1, size=(2, 3))
+_DEFICIENT = _RNG.normal(size=(4, 2)) @ np.array([[1, 0.3, 0.2], [0.1, 1, -0.5]])
 
 SYMMETRIC = {
     "orthant": jc.Orthant(3),

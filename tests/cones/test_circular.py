@@ -45,3 +45,10 @@ def test_batched_angles_keep_tiny_ones_exact_and_spoil_invalid_ones():
     assert_allclose(tiny, [1, 1e-100])
     assert_allclose(plain, reference.project(jc.Circular(2, 0.5), np.ones(2)))
     assert np.isnan(invalid).all()
+
+
+def test_the_method_of_a_cone_with_arrays_can_be_jitted():
+    for angle in 0.3, 0.6:
+        cone = jc.Circular(2, angle)
+        expected = reference.project(cone, np.ones(2))
+        assert_allclose(jax.jit(cone.project)(np.ones(2)), expected)

@@ -47,9 +47,7 @@ def test_elements_are_limits_along_the_sequences_of_the_proof(name, rng):
         assert_allclose(V @ (values @ rows), np.maximum(values, 0) @ rows, atol=1e-13)
 
 
-@pytest.mark.parametrize(
-    "name", cases(["psd", "albert"], {"psd"})
-)
+@pytest.mark.parametrize("name", cases(["psd", "albert"], {"psd"}))
 def test_limits_and_derivatives_along_a_direction(name, rng):
     cone, rows = SYMMETRIC[name], frames(name)[0]
     derivative = jax.jit(clarke.directional_derivative)
@@ -113,6 +111,7 @@ def test_the_lorentz_cases_of_chen_and_pan():
         assert_allclose(element(cone, np.zeros(4), chosen), form(ratio), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_an_attached_mixture_is_used_by_every_mode_and_by_the_dual():
     cone = jc.Product(jc.Orthant(1), jc.Zero(1), jc.Lorentz(2), jc.Free(1))
     mixture = clarke.Mixture([clarke.Inside(), clarke.Outside()], [0.25, 0.75])

@@ -107,9 +107,7 @@ def derivatives(function, x, g, h):
     return value, slope, bend
 
 
-@pytest.mark.parametrize(
-    "name", cases(["lorentz", "albert"], set())
-)
+@pytest.mark.parametrize("name", cases(["lorentz", "albert"], set()))
 def test_a_loewner_polynomial_matches_products_to_second_order(name, rng):
     cone = SYMMETRIC[name]
     g, h = rng.normal(size=(2, cone.dim))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcone as jc
+from jaxcone.gallery.friction import coulomb_friction
 
 from ._harness import Table, data_folder
 from ._planted_maps import affine
@@ -44,7 +45,7 @@ def public(options):
     for path in sorted(data_folder(options, "contact").glob("*.dat")):
         W, q, mu = read_contact(path)
         if len(q) < 100 or not options.quick:
-            sol = jc.solve(jc.gallery.coulomb_friction(W, q, mu))
+            sol = jc.solve(coulomb_friction(W, q, mu))
             yield path, sol, friction_error(W, q, mu, sol.x)
     for path in sorted(data_folder(options, "lcp").glob("*.dat")):
         M, q = read_lcp(path)

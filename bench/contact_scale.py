@@ -3,6 +3,7 @@
 import jax
 
 import jaxcone as jc
+from jaxcone.gallery.friction import coulomb_friction
 
 from ._harness import Table, isolated, timed
 from ._pile import pile
@@ -11,7 +12,7 @@ from ._siconos import friction_error
 
 def measure(contacts, compliance):
     W, q, mu = pile(contacts, compliance=compliance)
-    problem = jc.gallery.coulomb_friction(W, q, mu)
+    problem = coulomb_friction(W, q, mu)
     solve = jax.jit(lambda problem: jc.solve(problem, max_steps=100))
     solve, compiling = timed(lambda: solve.lower(problem).compile())
     sol, seconds = timed(solve, problem)

@@ -55,6 +55,7 @@ def test_fischer_burmeister_on_matrices(rng):
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_fischer_burmeister_jacobian_on_the_boundary_is_a_limit(mode, rng):
     frame = np.linalg.qr(rng.normal(size=(3, 3)))[0]
     x, y, null = (reference.svec(np.outer(c, c)) for c in frame.T)
@@ -72,6 +73,7 @@ def test_fischer_burmeister_jacobian_on_the_boundary_is_a_limit(mode, rng):
         np.testing.assert_allclose(jacobian(point), np.transpose(limit), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_fischer_burmeister_has_second_derivatives(rng):
     y, x, h = rng.normal(size=(3, 3))
     gradient = jax.jit(
@@ -94,6 +96,7 @@ def frame_pairs(x, y):
     return reference.svec((total + total.T) / 2)
 
 
+@pytest.mark.slow
 def test_frame_pairs_and_its_derivative_at_repeated_eigenvalues(rng):
     phi, h = cf.FramePairs(FB), rng.normal(size=12)
     push = jax.jit(
@@ -130,6 +133,7 @@ def test_the_forms_have_the_papers_entries(rng):
     )
 
 
+@pytest.mark.slow
 def test_singular_jacobians_and_jumps_at_a_solution():
     x, y = reference.svec(np.diag([1.0, 2, 0])), reference.svec(np.diag([0, 0, 1.0]))
     for phi in cf.FramePairs(FB), cf.MatrixForm(FB):
@@ -155,6 +159,7 @@ def test_the_index_set_form_depends_on_the_frame():
         lambda *pair: cf.eigenvalue_merit(FB, *pair, crossed=True),
     ],
 )
+@pytest.mark.slow
 def test_optax_minimises_a_merit_from_zero(loss):
     cone, q = jc.Lorentz(3), np.array([0.0, -0.6, 0.8])
     optimiser = optax.adam(optax.cosine_decay_schedule(0.05, 2000))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -139,6 +140,7 @@ def test_a_warm_start_saves_steps(rng):
     assert warm.steps <= 3 < cold.steps
 
 
+@pytest.mark.slow
 def test_kojima_shindo_from_random_starts(rng):
     problem = jc.Complementarity(kojima_shindo, ORTHANT)
     sol = jax.vmap(lambda x: jc.solve(problem, start=x))(rng.uniform(0, 10, (1000, 4)))
@@ -149,6 +151,7 @@ def test_kojima_shindo_from_random_starts(rng):
     assert found.any(axis=0).all()
 
 
+@pytest.mark.slow
 def test_a_batch_with_a_failed_lane_has_the_right_gradients():
     def total(q):
         sol = lcp(np.diag([2.0, 1, 1, 0]), q)
@@ -219,6 +222,7 @@ def scalar(x, which):
         (4, 0, 1 + 1.01**0.5),
     ],
 )
+@pytest.mark.slow
 def test_nonlinear_traps(which, start, expected):
     problem = jc.Complementarity(scalar, jc.Orthant(1), jnp.int32(which))
     sol = jc.solve(problem, start=np.array([start], float))
@@ -263,6 +267,17 @@ def test_float32_is_kept_and_lowers_for_accelerators(rng):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert "callback" not in text
         assert "xf64" not in text
+
+
+@pytest.mark.slow
+def test_a_scipy_matrix_among_the_arguments(rng):
+    n = 2500
+    M = scipy.sparse.diags_array([-1.0, 3, -0.5], offsets=[-1, 0, 1], shape=(n, n))
+    z = rng.normal(size=n)
+    x = np.maximum(z, 0)
+    sol = lcp(M, x - z - M @ x, jc.Orthant(n))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, x, atol=1e-7)
 
 
 @pytest.mark.slow

@@ -31,6 +31,7 @@ def contacts(rng, count=4, freedoms=14):
 
 
 @pytest.mark.parametrize("freedoms", [14, 8])
+@pytest.mark.slow
 def test_random_contacts_obey_the_law(freedoms, rng):
     for _ in range(10):
         W, q, mu = contacts(rng, freedoms=freedoms)
@@ -40,6 +41,7 @@ def test_random_contacts_obey_the_law(freedoms, rng):
         assert_coulomb(W, q, mu, sol.x)
 
 
+@pytest.mark.slow
 def test_derivatives_when_sliding_frictionless_and_sticking():
     def force(w, q, mu):
         return jc.solve(coulomb_friction(w * jnp.eye(2), q, mu[None])).x

@@ -7,7 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from ..._arrays import (
@@ -23,6 +25,7 @@ from ..._newton.implicit import AbstractEquation
 from ..._newton.solution import Answer, Start
 from ..base import AbstractMethod, AbstractProblem, fit_start
 from ..functions import as_function, lift
+from ..matrices import as_linear
 from .scaled import NormalMap, Units, finite, noise, norms
 
 _LARGEST_DENSE = 2000
@@ -44,7 +47,7 @@ class Complementarity(AbstractProblem):
         fn: A function from a vector of length `cone.dim` and `args` to another such
             vector. The default method evaluates it only on K.
         cone: The cone K.
-        args: Any PyTree.
+        args: Any PyTree. A SciPy sparse matrix in it reaches `fn` as a JAX `BCOO`.
 
     Example:
         >>> M, q = jnp.array([[2.0, 1.0], [1.0, 2.0]]), jnp.array([-2.0, 1.0])
@@ -61,7 +64,9 @@ class Complementarity(AbstractProblem):
         self, fn: Callable[[Vector, Any], Any], cone: AbstractCone, args: PyTree = None
     ):
         self.fn, self.cone = as_function("fn", fn), as_cone("cone", cone)
-        self.args = args
+        self.args = jax.tree.map(
+            lambda a: as_linear("args", a) if scipy.sparse.issparse(a) else a, args
+        )
         if not cone.dim:
             raise ValueError(f"`cone` must have dimension at least 1, got {cone}.")
 
@@ -74,13 +79,16 @@ class Complementarity(AbstractProblem):
         def checked(x: Vector, args: PyTree) -> Vector:
             return as_vector("fn(x, args)", self.fn(x, args), n)
 
-        # The narrowest x shows which dtype the arrays inside `fn` call for.
-        given = jax.tree.leaves((self.fn, self.args, start))
-        narrow = lift(checked, jax.ShapeDtypeStruct((n,), np.float32), self.args)
-        arrays = [*given, *jax.tree.leaves(narrow)]
-        dtype = common_dtype([a for a in arrays if not getattr(a, "weak_type", False)])
-        like = jax.ShapeDtypeStruct((n,), dtype)
-        lifted = narrow if dtype == np.float32 else lift(checked, like, self.args)
+        def lifted_to(dtype: DTypeLike) -> Callable:
+            return lift(checked, jax.ShapeDtypeStruct((n,), dtype), self.args)
+
+        # The arrays that `fn` closes over show only once it has been traced.
+        given = _strong((self.fn, self.args, start))
+        dtype = common_dtype(given)
+        lifted = lifted_to(dtype)
+        wanted = common_dtype(given, _strong(lifted))
+        if wanted != dtype:
+            dtype, lifted = wanted, lifted_to(wanted)
         prepared = type(self)(Partial(_evaluate, lifted), self.cone)
         start = Start(jnp.zeros(n, dtype)) if start is None else start
         return prepared, fit_start(start, n, n, dtype), dtype
@@ -139,6 +147,11 @@ class Complementarity(AbstractProblem):
         root = answer.x / units.columns - units.rows * answer.y
         function = Partial(type(self)._function, self)
         return NormalMap(function, self.cone, units, matrix_free), root
+
+
+def _strong(tree: PyTree) -> list:
+    """The leaves that have a say in the dtype."""
+    return [a for a in jax.tree.leaves(tree) if not getattr(a, "weak_type", False)]
 
 
 def _evaluate(lifted: Callable[[Vector], Vector], x: Vector, _: None) -> Vector:

@@ -73,7 +73,9 @@ class PseudoInverse(AbstractInverse):
         self.singular = finite & ~(jnp.min(pivots) > cutoff * jnp.max(pivots))
         self.pseudo_inverse = when(
             self.singular,
-            lambda matrix: jnp.linalg.pinv(matrix, rtol=cutoff),
+            lambda matrix: jnp.linalg.pinv(
+                matrix, rtol=jnp.asarray(cutoff, matrix.dtype)
+            ),
             jnp.where(finite, matrix, 0),
         )
 

@@ -77,11 +77,11 @@ class PathFollowing(AbstractMethod):
         status = run.status(limits)
         infeasible = status == int(Status.infeasible)
         unbounded = status == int(Status.unbounded)
-        x, y, s = units.unscale(*run.point)
+        x, y, s = units.unscale(*run.point.normalised())
         s = jnp.where(units.far, problem.b - times(problem.A, x), s)
         value = problem._answer(x, y, s).value
 
-        ray, certificate, ray_slack = units.unscale(*run.state.point)
+        ray, certificate, ray_slack = units.unscale(*run.state.point.normalised())
         price = jnp.sum(jnp.where(units.far, 0, problem.b * certificate))
         y = jnp.where(
             infeasible, divide(jnp.where(units.far, 0, certificate), -price), y

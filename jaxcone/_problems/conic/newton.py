@@ -30,11 +30,12 @@ def newton_target(
 
 def newton_step(data: Scaled, point: Point) -> Point:
     """One full step, to a point with exact complementarity."""
-    x, z = newton_target(data, point.x / point.tau, (point.y - point.s) / point.tau)
-    return Point.of(x, *data.split(z))
+    x, y, s = point.normalised()
+    x, z = newton_target(data, x, y - s)
+    return Point(x, *data.split(z))
 
 
 def newton_start(data: Scaled, x: Vector, y: Vector) -> Point:
     """The complementary point nearest to a guess of x and y."""
     z = y - (data.units.b - data.A @ x)
-    return Point.of(x, *data.split(jnp.where(data.units.far, -data.units.b, z)))
+    return Point(x, *data.split(jnp.where(data.units.far, -data.units.b, z)))

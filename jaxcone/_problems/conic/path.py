@@ -38,7 +38,7 @@ def centre(data: Scaled) -> Point:
     zeros = jnp.zeros(rows.equal.size, units.b.dtype)
     identity = rows.place(zeros, rows.algebra._identity(zeros.dtype))
     size = jnp.maximum(units.bounds, 1)
-    return Point.of(jnp.zeros_like(units.q), identity / size, identity * size)
+    return Point(jnp.zeros_like(units.q), identity / size, identity * size)
 
 
 class _Direction(NamedTuple):
@@ -60,7 +60,7 @@ def path_step(data: Scaled, point: Point) -> Point:
     rows, units, A = Rows(data.cone), data.units, data.A
     algebra = rows.algebra
     assert algebra is not None
-    x, y, s, tau, kappa = point
+    x, y, s, tau, kappa = point.parts()
     Px, Ax, Ay = data.products(x, y)
     rx, ry = Px + Ay + units.q * tau, Ax + s - units.b * tau
 

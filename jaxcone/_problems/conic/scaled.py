@@ -1,9 +1,10 @@
 """A conic program in its own units, as dense matrices: what the steps work on."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
 from ..._arrays import Scalar, Vector, divide
 from ..._cones.base import AbstractCone
@@ -16,21 +17,35 @@ if TYPE_CHECKING:
     from .problem import ConicProgram
 
 
-class Point(NamedTuple):
-    """A point of the homogeneous embedding, which stands for `(x, y, s) / tau`."""
+class Point(eqx.Module):
+    """A point (x, y, s, tau, kappa) of the embedding, which stands for `(x, y, s) / tau`.
 
-    x: Vector
-    y: Vector
-    s: Vector
-    tau: Scalar
-    kappa: Scalar
+    It is one array, because a batched loop compiles a kernel for each that it carries.
+    """
 
-    @classmethod
-    def of(cls, x: Vector, y: Vector, s: Vector) -> "Point":
-        return cls(x, y, s, jnp.ones((), x.dtype), jnp.ones((), x.dtype))
+    entries: Vector
+    n: int = eqx.field(static=True)
+
+    def __init__(
+        self, x: Vector, y: Vector, s: Vector, tau: ArrayLike = 1, kappa: ArrayLike = 1
+    ):
+        scalars = (jnp.full(1, scalar, x.dtype) for scalar in (tau, kappa))
+        self.entries, self.n = jnp.concatenate([x, y, s, *scalars]), x.size
+
+    def parts(self) -> tuple[Vector, Vector, Vector, Scalar, Scalar]:
+        entries, n = self.entries, self.n
+        middle = (n + entries.size - 2) // 2
+        return (
+            entries[:n],
+            entries[n:middle],
+            entries[middle:-2],
+            entries[-2],
+            entries[-1],
+        )
 
     def normalised(self) -> Triple:
-        return self.x / self.tau, self.y / self.tau, self.s / self.tau
+        x, y, s, tau, _ = self.parts()
+        return x / tau, y / tau, s / tau
 
 
 class Scaled(eqx.Module):

@@ -21,7 +21,8 @@ _GUESS, _PATH, _FINISH, _DONE = range(4)
 
 _NEWTON_PATIENCE = 3
 _PATH_PATIENCE = 5
-_WIDTH = 32
+_WIDTH = 16
+"""The lanes of a batch that step together on a CPU."""
 
 
 class _Memory(NamedTuple):
@@ -55,14 +56,13 @@ class PathThenNewton(AbstractStrategy):
                     strictly,
                 )
         point = centre(data)
-        products = data.products(point.x, point.y)
-        finite = jnp.isfinite(sum(map(jnp.sum, (*products, units.q, units.b))))
         if start is not None:
             guess = newton_start(data, *start)
-            hopeful &= jnp.isfinite(jnp.sum(guess.x) + jnp.sum(guess.y))
+            hopeful &= jnp.isfinite(jnp.sum(guess.entries))
             point = select(hopeful, guess, point)
-            products = data.products(point.x, point.y)
-        residual = optimality_error(units, point[:3], products)
+        x, y, _ = triple = point.normalised()
+        residual = optimality_error(units, triple, data.products(x, y))
+        finite = ~jnp.isnan(residual)
 
         status = jnp.where(residual <= self._target, code(Status.solved), RUNNING)
         status = jnp.where(convex, status, code(Status.nonconvex))
@@ -78,7 +78,7 @@ class PathThenNewton(AbstractStrategy):
             idle=code(0),
             met=residual <= self.tol,
         )
-        return State(point[:3], residual, memory, status=status, provisional=True)
+        return State(point, residual, memory, status=status, provisional=True)
 
     @property
     def _target(self) -> float:
@@ -92,9 +92,8 @@ class PathThenNewton(AbstractStrategy):
         old: _Memory = state.memory
         on_path = old.phase == _PATH
         by_newton = (old.phase == _GUESS) | (old.phase == _FINISH)
-        width = _WIDTH
-        point = when_lane(on_path, path_step, data, old.point, width)
-        point = when_lane(by_newton, newton_step, data, point, width)
+        point = when_lane(on_path, path_step, data, old.point, _WIDTH)
+        point = when_lane(by_newton, newton_step, data, point, _WIDTH)
 
         x, y, s = triple = point.normalised()
         products = data.products(x, y)
@@ -102,7 +101,8 @@ class PathThenNewton(AbstractStrategy):
         infeasible, unbounded = certifies(units, triple, products, tol)
         primal = (products.Ax + s - units.b) / (1 + units.bounds)
         errors = jnp.concatenate([products.Px + products.Ay + units.q, primal])
-        distance = point.tau * jnp.maximum(largest(errors), point.kappa)
+        *_, tau, kappa = point.parts()
+        distance = tau * jnp.maximum(largest(errors), kappa)
 
         broken = ~jnp.isfinite(residual)
         closer = on_path & (distance < 0.9 * old.distance)
@@ -138,10 +138,10 @@ class PathThenNewton(AbstractStrategy):
             met=met,
         )
         # A step that broke down is not taken.
-        triple, residual = select(
-            broken, (state.point, state.residual), (triple, residual)
+        point, residual = select(
+            broken, (state.point, state.residual), (point, residual)
         )
         kind = jnp.where(on_path, code(StepKind.path), code(StepKind.newton))
         return State(
-            triple, residual, memory, kind=kind, status=status, provisional=True
+            point, residual, memory, kind=kind, status=status, provisional=True
         )

@@ -110,6 +110,17 @@ def test_batch_axes_broadcast_and_warm_starts_follow_them(clip, rng):
     assert np.all(warm.success) and np.all(warm.steps <= 1)
 
 
+@pytest.mark.slow
+def test_second_derivative_through_a_scan(clip):
+    def twice(w):
+        def step(p, _):
+            return clip(p, 9.0, w)[0], None
+
+        return jax.lax.scan(step, jnp.asarray(P), length=2)[0][0]  # 3 / w^2
+
+    assert jax.jit(jax.hessian(twice))(2.0) == pytest.approx(18 / 2**4)
+
+
 def test_float32_stays_float32_and_needs_no_callback(clip):
     traced = jax.jit(lambda p: clip(p, 1.0, 2)).trace(P.astype(np.float32))
     assert [out.dtype for out in traced.out_info] == [np.float32] * 2

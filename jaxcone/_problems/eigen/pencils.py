@@ -116,15 +116,14 @@ class DensePencil(AbstractPencil):
         return times(self.A, x), None if self.B is None else times(self.B, x)
 
     def solve(self, system: System) -> Step:
-        # The transpose is built, as LAPACK reads by columns. With x' V = x', it is V
-        # times a matrix whose entries cost O(1) each.
+        # LAPACK reads by columns, so the transpose is built: V times a shifted A'.
         identity = jnp.eye(len(self.A), dtype=self.A.dtype)
         inner = self.A.T - system.value * (identity if self.B is None else self.B.T)
         inner += (system.damping - system.stiffness) * identity
-        inner -= jnp.outer(system.x, system.border[0])
         transposed = (
             jax.vmap(system.jacobian, 1, 1)(inner) + system.stiffness * identity
         )
+        transposed -= jnp.outer(system.x, system.border[0])
         w = _eliminate(jnp.vstack([transposed, -system.F]).T)
         return system.unfold(w, jnp.array(True))
 

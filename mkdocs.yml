@@ -93,8 +93,16 @@ nav:
       - api/io.md
       - api/plot.md
   - Papers:
+      - papers/chen-pan.md
       - papers/kong-tuncel-xiu.md
+      - papers/armijo-bello-cruz-haeser.md
+      - papers/chang-yang-nguyen-chen.md
   - Benchmarks:
       - benchmarks/index.md
+      - benchmarks/cones.md
+      - benchmarks/search.md
+      - benchmarks/spectrum.md
       - benchmarks/conic.md
       - benchmarks/layers.md
+      - benchmarks/nonlinear.md
+      - benchmarks/complementarity.md

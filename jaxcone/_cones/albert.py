@@ -30,6 +30,9 @@ class Albert(AbstractMatrixCone):
 
     _width: ClassVar[int] = 8
 
+    def __init__(self):
+        """The cone has no parameters."""
+
     @property
     def order(self) -> int:
         return 3
@@ -89,7 +92,7 @@ def _normalise(x: Vector) -> Vector:
 
 def _multiplier(x: Float[Array, "*batch 27"]) -> Float[Array, "*batch 27 27"]:
     """The matrix of L(x)."""
-    table = _structure_constants().astype(x.dtype).reshape(27, -1)
+    table = jnp.asarray(_structure_constants().astype(x.dtype).reshape(27, -1))
     return matmul(x, table).reshape(*x.shape, 27)
 
 

@@ -11,7 +11,7 @@ import lineax as lx
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Flag, Scalar, Vector, as_real, as_vector, is_traced
+from .._arrays import Flag, Scalar, Vector, as_count, as_real, as_vector, is_traced
 from .algebra import AbstractAlgebra
 
 LinearMap = Callable[[Vector], Vector]
@@ -104,6 +104,20 @@ class AbstractCone(eqx.Module):
     def _algebra(self) -> AbstractAlgebra | None:
         """The Jordan algebra whose squares form the cone, if there is one."""
         return None
+
+
+class AbstractSeparableCone(AbstractCone):
+    """The product of n copies of a cone in one dimension."""
+
+    n: int = eqx.field(static=True)
+    _separable: ClassVar[bool] = True
+
+    def __init__(self, n: int):
+        self.n = as_count("n", n, least=0)
+
+    @property
+    def dim(self) -> int:
+        return self.n
 
 
 class AbstractSelection(eqx.Module):

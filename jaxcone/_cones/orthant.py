@@ -1,33 +1,21 @@
 """The nonnegative orthant."""
 
-from typing import ClassVar
-
-import equinox as eqx
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from .._arrays import Vector, as_count
+from .._arrays import Vector
 from .algebra import Eigenvalues, Weights
+from .base import AbstractSeparableCone
 from .symmetric import AbstractSymmetricCone
 
 
-class Orthant(AbstractSymmetricCone):
+class Orthant(AbstractSeparableCone, AbstractSymmetricCone):
     """The vectors of length n with `x >= 0`, also called the Pareto cone.
 
     Example:
         >>> jc.Orthant(2).project(jnp.array([1.0, -1.0])).tolist()
         [1.0, 0.0]
     """
-
-    n: int = eqx.field(static=True)
-    _separable: ClassVar[bool] = True
-
-    def __init__(self, n: int):
-        self.n = as_count("n", n, least=0)
-
-    @property
-    def dim(self) -> int:
-        return self.n
 
     @property
     def _rank(self) -> int:

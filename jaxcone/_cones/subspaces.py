@@ -1,27 +1,12 @@
 """The two trivial cones: the origin and the whole space."""
 
-from typing import ClassVar
-
-import equinox as eqx
 import jax.numpy as jnp
 
-from .._arrays import Scalar, Vector, as_count
-from .base import AbstractCone
+from .._arrays import Scalar, Vector
+from .base import AbstractSeparableCone
 
 
-class _AbstractSubspace(AbstractCone):
-    n: int = eqx.field(static=True)
-    _separable: ClassVar[bool] = True
-
-    def __init__(self, n: int):
-        self.n = as_count("n", n, least=0)
-
-    @property
-    def dim(self) -> int:
-        return self.n
-
-
-class Zero(_AbstractSubspace):
+class Zero(AbstractSeparableCone):
     """The origin of R^n, which makes a constraint an equality. Its dual is `Free`.
 
     Example:
@@ -37,7 +22,7 @@ class Zero(_AbstractSubspace):
         return jnp.zeros_like(x)
 
 
-class Free(_AbstractSubspace):
+class Free(AbstractSeparableCone):
     """All of R^n, which leaves a variable unconstrained. Its dual is `Zero`.
 
     Example:

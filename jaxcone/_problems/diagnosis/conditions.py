@@ -7,6 +7,7 @@ curvature, and the least element has the most active rows: conditions that hold 
 two hold for every element.
 """
 
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -63,7 +64,7 @@ def diagnose(
     claimed = max(float(solution.residual), eps)
     solved = bool(solution.success) and residual <= max(10 * claimed, eps**0.5)
     if tol is None:
-        tol = 3 * min(claimed, 1e-5) ** 0.5 if solved else 3 * eps**0.5
+        tol = 3 * math.sqrt(min(claimed, 1e-5) if solved else eps)
     cutoff = max(tol / 30, 100 * eps)
 
     if isinstance(prepared, Eigenproblem):

@@ -65,14 +65,15 @@ def optimality_error(
         )
     column_errors = dual * jnp.maximum(1 / y_size, column_norm / raw_gradient)
 
-    stationarity, cost = _sums(x * dual, jnp.abs(q * x) + x * Px)
-    slackness, feasibility, price = _sums(
+    stationarity, linear, quadratic, costs = _sums(x * dual, q * x, x * Px, jnp.abs(q * x))
+    slackness, feasibility, prices = _sums(
         jnp.where(far, b, s) * y, y * primal, jnp.abs(b * y)
     )
-    floor = units.primal_floor * units.dual_floor + rounding * x_size * y_size
-    value_error = _larger(slackness, stationarity, feasibility) / _larger(
-        cost, price, floor
+    value_floor = units.primal_floor * units.dual_floor + rounding * (
+        x_size * y_size + jnp.minimum(prices, limit)
     )
+    value_size = _larger(linear, quadratic, jnp.minimum(costs, limit), value_floor)
+    value_error = _larger(slackness, stationarity, feasibility) / value_size
     errors = jnp.concatenate([row_errors, column_errors, value_error[None]])
     # On some back ends a reduction by `max` may drop a NaN.
     return jnp.where(jnp.isnan(jnp.sum(errors)), jnp.nan, jnp.max(jnp.abs(errors)))

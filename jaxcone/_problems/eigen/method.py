@@ -34,7 +34,6 @@ class AbstractEigenMethod(AbstractMethod):
     """A method that can also run from random starts."""
 
     _solves: ClassVar = (Eigenproblem,)
-    _max_steps_in_search: ClassVar[int] = 100
 
     @abc.abstractmethod
     def _sampler(self, problem: Eigenproblem, limits: Limits) -> AbstractSampler:

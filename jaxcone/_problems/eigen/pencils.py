@@ -78,8 +78,14 @@ class AbstractPencil(eqx.Module):
 
     least_push: ClassVar[int] = 1
     """The least damping over `norm(F)`, once an attempt has stopped exploring."""
-    patience: ClassVar[int] = 16
-    """An attempt is given up after this many steps that fail to halve `norm(F)`."""
+
+    @property
+    def patience(self) -> int:
+        """An attempt is given up after this many steps that fail to halve `norm(F)`.
+
+        In more dimensions the steps pass through more faces before they find theirs.
+        """
+        return min(max(self.cone.dim, 16), 64)
 
     @abc.abstractmethod
     def times(self, x: Vector) -> tuple[Vector, Vector | None]:
@@ -149,7 +155,6 @@ class MatrixFreePencil(AbstractPencil):
 
     # More damping takes more steps, but keeps their systems definite and cheap.
     least_push: ClassVar[int] = 4
-    patience: ClassVar[int] = 40
 
     def __init__(self, problem: Eigenproblem, sizes: Sizes):
         self.problem, self.sizes = problem, sizes

@@ -35,7 +35,7 @@ class PseudoTransient(AbstractEigenMethod):
 
     The damping favours stable eigenvalues, so in `search` each start first takes a few
     steps with no damping or a negative one. The step limit, restarts included, is 1000
-    in `solve` and 300 for each start in `search`.
+    for each start.
 
     Args:
         matrix_free: Solve for steps and derivatives by a Krylov method, forming no
@@ -51,7 +51,6 @@ class PseudoTransient(AbstractEigenMethod):
     matrix_free: bool | None = eqx.field(static=True, default=None, kw_only=True)
 
     _max_steps: ClassVar = 1000
-    _max_steps_in_search: ClassVar = 300
 
     def __check_init__(self):
         if not isinstance(self.matrix_free, bool | None):

@@ -81,7 +81,7 @@ def search(
         chosen,
         dtype_of(problem.A),
         tol.item() if isinstance(tol, np.generic) else tol,
-        chosen._max_steps_in_search if max_steps is None else max_steps,
+        max_steps,
     )
     grow = capacity is None
     if capacity is None:

@@ -1,6 +1,7 @@
 site_name: jaxcone
 site_description: Problems over cones, in JAX.
 strict: true
+exclude_docs: "*.py*"
 
 validation:
   omitted_files: warn
@@ -45,6 +46,7 @@ plugins:
               # Constructors' arguments are documented on the class, and may be inherited.
               warn_unknown_params: false
               warn_missing_types: false
+            extensions: [docs/api/extension.py]
             filters: ["!^_"]
             members_order: source
             merge_init_into_class: true

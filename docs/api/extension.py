@@ -39,6 +39,7 @@ class Reference(griffe.Extension):
 
 
 def _parameter(given):
-    default = None if given.default is given.empty else repr(given.default)
+    shown = getattr(given.default, "__name__", repr(given.default))
+    default = None if given.default is given.empty else shown
     kind = griffe.ParameterKind[given.kind.name.lower()]
     return griffe.Parameter(given.name, kind=kind, default=default)

@@ -55,7 +55,7 @@ def plain(order):
     G = instance(order)
     weights, direction = np.random.default_rng(1).normal(size=(2, order, order))
 
-    def loss(G):
+    def loss(G, weights):
         problem = jc.NonlinearProgram(
             lambda x, G: jnp.sum((jc.smat(x) - G) ** 2) / 2,
             lambda x, G: jnp.diagonal(jc.smat(x)) - 1,
@@ -66,7 +66,9 @@ def plain(order):
         solution = jc.solve(problem)
         return jnp.sum(weights * jc.smat(solution.x)), solution
 
-    (gradient, solution), seconds = timed(jax.jit(jax.grad(loss, has_aux=True)), G)
+    (gradient, solution), seconds = timed(
+        jax.jit(jax.grad(loss, has_aux=True)), G, weights
+    )
     residual = kkt_residual(G, np.asarray(jc.smat(solution.x)), np.asarray(solution.y))
     ahead, behind = (
         jc.smat(

@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 
 from .._arrays import Flag, select, stop_gradient
 from .linear import AbstractInverse, PseudoInverse
+from .sealing import sealed
 from .solution import Answer
 
 
@@ -58,7 +59,7 @@ def _identity(
 @jax.default_matmul_precision("highest")
 def _identity_jvp(primals: tuple, tangents: tuple) -> tuple:
     equation, *_, solved = primals
-    root, answer = _identity(*primals)
+    root, answer = sealed(lambda: _identity(*primals), primals[1:3])
 
     def gate(tree: PyTree) -> PyTree:
         # Unlike a product with zero, a selection stops NaN in both directions.

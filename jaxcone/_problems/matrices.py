@@ -108,16 +108,16 @@ def largest_entries(
 ) -> Vector:
     """`max_j abs(matrix[i, j]) weights[j]` for each row i, or for each column.
 
-    An operator shows no entries, so a few products with random signs estimate them.
+    An operator shows no entries, so a few products with random vectors estimate them.
     """
     if isinstance(matrix, lx.AbstractLinearOperator):
-        signs = jax.random.rademacher(
+        probes = jax.random.normal(
             jax.random.key(0), (8, weights.size), weights.dtype
         )
-        probe = jax.vmap(
-            lambda sign: times(matrix, sign * weights, transposed=transposed)
+        multiply = jax.vmap(
+            lambda x: times(matrix, x * weights, transposed=transposed)
         )
-        return jnp.sqrt(jnp.mean(probe(signs) ** 2, axis=0))
+        return jnp.sqrt(jnp.mean(multiply(probes) ** 2, axis=0))
     if isinstance(matrix, sparse.BCOO):
         rows, columns = matrix.indices.T[:: -1 if transposed else 1]
         terms = jnp.abs(matrix.data) * weights.at[columns].get(

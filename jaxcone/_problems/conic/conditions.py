@@ -48,11 +48,12 @@ def optimality_error(
     eps = float(jnp.finfo(x.dtype).eps)
     rounding, limit = eps ** (1 / 3), eps**-0.2
     curvature = units.weight * x_size
+    y_size = jnp.minimum(y_size, limit * jnp.clip(gradient_size, units.dual_floor, 1))
     gradient_floor = units.dual_floor + jnp.minimum(
         rounding * (y_size + curvature), limit
     )
     x_size = _larger(jnp.minimum(x_size, limit), slack_size, units.primal_floor)
-    y_size = _larger(jnp.minimum(y_size, limit), gradient_size, gradient_floor)
+    y_size = _larger(y_size, gradient_size, gradient_floor)
     raw_slack = _larger(raw_slack, units.primal_floor, rounding * x_size)
     raw_gradient = jnp.maximum(raw_gradient, gradient_floor)
 
@@ -70,7 +71,7 @@ def optimality_error(
         jnp.where(far, b, s) * y, y * primal, jnp.abs(b * y)
     )
     value_floor = units.primal_floor * units.dual_floor + rounding * (
-        x_size * y_size + jnp.minimum(prices, limit)
+        x_size * y_size + jnp.minimum(prices, y_size)
     )
     value_size = _larger(linear, quadratic, jnp.minimum(costs, limit), value_floor)
     value_error = _larger(slackness, stationarity, feasibility) / value_size

@@ -38,7 +38,7 @@ class ProjectionEquation(AbstractEquation):
         problem, units, point = self.problem, self.problem._units, self.answer(root)
         gradient = problem._sign * (problem._times_P(point.x) + problem.q)
         gradient += times(problem.A, point.y, transposed=True)
-        b = jnp.where(units.far, units.b * units.slack, problem.b)
+        b = jnp.where(problem.b == jnp.inf, 0, problem.b)
         slack = times(problem.A, point.x) + point.s - b
         return jnp.concatenate([gradient / units.gradient, slack / units.slack])
 

@@ -35,7 +35,7 @@ class Units(eqx.Module):
     q: Vector
     b: Vector
     far: Bool[Array, " m"]
-    """The rows with a bound that is infinite, or as good as. `b` is finite there."""
+    """The rows that cannot bind: an infinite bound, or as good as. `b` is huge there."""
     bounds: Vector
     """The largest `abs(b)` in each row's block."""
     primal_floor: Scalar
@@ -47,6 +47,8 @@ class Units(eqx.Module):
     ):
         layout = Rows(cone)
         self.columns, self.rows, self.curvature, used = _equilibrate(P, A, q, b, layout)
+        # 0 <= 0 always holds, but would leave the program no strictly feasible point.
+        vacuous = ~used & (b >= 0)
         used &= ~layout.mask(layout.free)
         q, b = self.columns * q, self.rows * b
         cost = largest(q)
@@ -69,7 +71,7 @@ class Units(eqx.Module):
 
         huge = float(jnp.finfo(b.dtype).eps) ** -2
         self.q, b = q / self.dual, b / self.primal
-        self.far = layout.one_sided & (b >= huge)
+        self.far = layout.one_sided & ((b >= huge) | vacuous)
         self.b = jnp.where(self.far, huge, b)
         self.bounds = layout.block_max(jnp.abs(self.b))
 
@@ -108,7 +110,7 @@ class Units(eqx.Module):
 
     def scale(self, x: Vector, y: Vector, s: Vector) -> Triple:
         """The caller's point in these units."""
-        s = jnp.where(self.far, jnp.minimum(s / self.slack, self.b), s / self.slack)
+        s = jnp.where(self.far & (s >= 0), self.b, s / self.slack)
         return x / self.variable, y / self.multiplier, s
 
     def unscale(self, x: Vector, y: Vector, s: Vector) -> Triple:

@@ -131,7 +131,7 @@ def _with_derivatives(
 def _as_key(key: Any) -> PRNGKeyArray:
     if eqx.is_array(key) and key.dtype == np.uint32 and key.ndim == 1:
         key = jax.random.wrap_key_data(key)
-    typed = eqx.is_array(key) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    typed = eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     if not typed or key.ndim:
         raise TypeError(
             f"`key` must be one key such as jax.random.key(0), got {key!r}."

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._arrays import Scalar, Vector, divide, largest, norm, stop_gradient
-from ..matrices import Linear, dtype_of, is_dense, shape_of, times
+from ..matrices import Linear, dtype_of, is_dense, shape_of, times, to_dense
 
 _PROBES = 8
 
@@ -40,8 +40,8 @@ def measure(A: Linear, B: Linear | None) -> Sizes:
     A, B = stop_gradient((A, B))
     n, dtype = shape_of(A)[0], dtype_of(A)
     if is_dense(A) and (B is None or is_dense(B)):
-        image, transposed = A, A.T
-        unit = jnp.eye(n, dtype=dtype) if B is None else B
+        image, transposed = to_dense(A), to_dense(A).T
+        unit = jnp.eye(n, dtype=dtype) if B is None else to_dense(B)
     else:
         # A Gaussian sketch keeps the norm of each row, to a small factor.
         probes = (

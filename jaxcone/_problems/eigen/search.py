@@ -61,7 +61,7 @@ def search(
     Example:
         >>> A = jnp.array([[8, -1, 4], [3, 4, 0.5], [2, -0.5, 6]])
         >>> found = jc.search(jc.Eigenproblem(A, jc.Orthant(3)), key=jax.random.key(0))
-        >>> found.values.round(3).tolist()
+        >>> [round(value, 3) for value in found.values.tolist()]
         [4.134, 4.602, 5.0, 5.866, 6.0, 7.0, 8.0, 9.398, 10.0]
     """
     if not isinstance(problem, Eigenproblem):

@@ -39,7 +39,7 @@ def check_outputs(arguments: argparse.Namespace, *inputs: str | None) -> None:
     if plot and plot.suffix.lower() not in _FIGURES:
         raise ValueError(f"{plot}: end the name with one of {', '.join(_FIGURES)}")
     if plot and importlib.util.find_spec("matplotlib") is None:
-        raise ImportError("--plot needs matplotlib: pip install 'jaxcone[plot]'")
+        raise ImportError("--plot needs matplotlib: pip install matplotlib")
 
 
 def deliver(

@@ -4,7 +4,7 @@ try:
     import cvxpy as _cvxpy  # noqa: F401
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
-        "jaxcone.cvxpy needs CVXPY: pip install 'jaxcone[cvxpy]'.", name=error.name
+        "jaxcone.cvxpy needs CVXPY: pip install cvxpy.", name=error.name
     ) from error
 
 from ._layer import CvxpyLayer

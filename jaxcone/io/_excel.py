@@ -21,7 +21,7 @@ def read_workbook(data: bytes, name: str | None) -> np.ndarray:
         from openpyxl import load_workbook
     except ImportError:
         raise ImportError(
-            "reading .xlsx files needs openpyxl: pip install 'jaxcone[xlsx]'"
+            "reading .xlsx files needs openpyxl: pip install openpyxl"
         ) from None
 
     def sheets(*, results: bool) -> dict[str, list[Row]]:

@@ -111,7 +111,6 @@ def test_batch_axes_broadcast_and_warm_starts_follow_them(clip, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="the implicit rule loses a second-order term inside scan")
 def test_second_derivative_through_a_scan(clip):
     def twice(w):
         def step(p, _):

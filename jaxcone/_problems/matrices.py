@@ -111,12 +111,8 @@ def largest_entries(
     An operator shows no entries, so a few products with random vectors estimate them.
     """
     if isinstance(matrix, lx.AbstractLinearOperator):
-        probes = jax.random.normal(
-            jax.random.key(0), (8, weights.size), weights.dtype
-        )
-        multiply = jax.vmap(
-            lambda x: times(matrix, x * weights, transposed=transposed)
-        )
+        probes = jax.random.normal(jax.random.key(0), (8, weights.size), weights.dtype)
+        multiply = jax.vmap(lambda x: times(matrix, x * weights, transposed=transposed))
         return jnp.sqrt(jnp.mean(multiply(probes) ** 2, axis=0))
     if isinstance(matrix, sparse.BCOO):
         rows, columns = matrix.indices.T[:: -1 if transposed else 1]

@@ -72,7 +72,7 @@ def test_uncalculated_formulas_are_not_empty_cells(tmp_path):
 def test_workbook_without_openpyxl(tmp_path, monkeypatch):
     save_workbook(tmp_path / "a.xlsx", data=A.tolist())
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ImportError, match=r"jaxcone\[xlsx\]"):
+    with pytest.raises(ImportError, match="pip install openpyxl"):
         read_matrix(tmp_path / "a.xlsx")
 
 

@@ -66,7 +66,9 @@ def optimality_error(
         )
     column_errors = dual * jnp.maximum(1 / y_size, column_norm / raw_gradient)
 
-    stationarity, linear, quadratic, costs = _sums(x * dual, q * x, x * Px, jnp.abs(q * x))
+    stationarity, linear, quadratic, costs = _sums(
+        x * dual, q * x, x * Px, jnp.abs(q * x)
+    )
     slackness, feasibility, prices = _sums(
         jnp.where(far, b, s) * y, y * primal, jnp.abs(b * y)
     )

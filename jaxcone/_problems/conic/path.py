@@ -74,7 +74,12 @@ def path_step(data: Scaled, point: Point) -> Point:
     v, e = scaling.point(x), algebra._identity(x.dtype)
     gap = jnp.sum(v * v) + tau * kappa
     mu = gap / (jnp.sum(e * e) + 1)
-    system = Condensed(data.hessian(), G, E, shift=float(jnp.finfo(x.dtype).eps) ** 1.2)
+    eps = float(jnp.finfo(x.dtype).eps)
+    # Once the equalities hold, a larger shift keeps rounding errors from moving y where
+    # it is not unique. Before that it would hide a contradiction among them.
+    holding = largest(r_equal) <= eps**0.5 * tau
+    dual = jnp.where(holding, eps**0.85, eps**1.2).astype(x.dtype)
+    system = Condensed(data.hessian(), G, E, primal=eps**1.2, dual=dual)
     accuracy = 1e-3 * largest(jnp.concatenate([rx, r_equal]))
 
     def direction(_: int, last: _Direction) -> _Direction:
@@ -145,7 +150,10 @@ def _solve(
         dy = G @ dx
         step = jnp.concatenate([dx, de, dy])
         image = jnp.concatenate(
-            [data.times_P(dx) + shift * dx + de @ E + dy @ G, E @ dx - shift * de]
+            [
+                data.times_P(dx) + system.primal * dx + de @ E + dy @ G,
+                E @ dx - system.dual * de,
+            ]
         )
         overlap = images @ image
         step, image = step - overlap @ steps, image - overlap @ images
@@ -165,7 +173,6 @@ def _solve(
         _, error, *_, count = carry
         return (count == 0) | ((count < passes) & (largest(error) > accuracy))
 
-    shift = system.shift
     solution = jnp.concatenate([jnp.zeros(n + p, top.dtype), -bottom])
     error = jnp.concatenate([top + bottom @ G, middle])
     memory = (jnp.zeros((passes, part.size), top.dtype) for part in (solution, error))

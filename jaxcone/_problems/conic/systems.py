@@ -13,7 +13,7 @@ from .scaled import Scaled
 
 
 class Condensed(eqx.Module):
-    """`[[P + G'G + shift I, E'], [E, -shift I]]`, factorised.
+    """`[[P + G'G + primal I, E'], [E, -dual I]]`, factorised.
 
     G holds the cone rows, already weighted, and E the equality rows. Those stay in the
     matrix, as no finite weight stands in for them. The weights span many orders of
@@ -22,20 +22,21 @@ class Condensed(eqx.Module):
 
     scales: Vector
     lu: LU
-    shift: float = eqx.field(static=True)
+    primal: float = eqx.field(static=True)
+    dual: Scalar | float
 
-    def __init__(self, P: Matrix, G: Matrix, E: Matrix, shift: float):
-        self.shift = shift
+    def __init__(self, P: Matrix, G: Matrix, E: Matrix, primal: float, dual: Scalar | float):
+        self.primal, self.dual = primal, dual
         hessian = P + G.T @ G
         columns = jax.lax.rsqrt(jnp.maximum(jnp.diagonal(hessian), 1))
         rows = divide(1, jnp.max(jnp.abs(E) * columns[None, :], axis=1), 1)
         self.scales = scales = jnp.concatenate([columns, rows])
         corner = jnp.zeros((rows.size, rows.size), P.dtype)
         matrix = jnp.block([[hessian, E.T], [E, corner]])
-        signs = jnp.where(jnp.arange(scales.size) < columns.size, 1, -1)
-        shifts = shift * scales**2 + 8 * float(jnp.finfo(P.dtype).eps)
+        rounding = 8 * float(jnp.finfo(P.dtype).eps)
+        shifts = [primal * columns**2 + rounding, -dual * rows**2 - rounding]
         balanced = scales[:, None] * matrix * scales[None, :]
-        self.lu = LU(_add_diagonal(balanced, jnp.where(signs > 0, shifts, -shifts)))
+        self.lu = LU(_add_diagonal(balanced, jnp.concatenate(shifts)))
 
     def solve(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
         both = self.scales * self.lu.solve(self.scales * jnp.concatenate([top, bottom]))
@@ -148,7 +149,7 @@ class _Eliminated(eqx.Module):
         roots = jnp.sqrt(self.weights)
         weigh = jax.vmap(lambda column: algebra._scale(self.frame, roots, column), 1, 1)
         G, E = weigh(rows.take(rows.conic, data.A)), rows.take(rows.equal, data.A)
-        self.condensed = Condensed(data.hessian(), G, E, shift)
+        self.condensed = Condensed(data.hessian(), G, E, shift, shift)
 
     def solve(self, rhs: Vector) -> Vector:
         rows, A = Rows(self.data.cone), self.data.A

@@ -68,7 +68,7 @@ def basins(
     grid = np.stack(np.meshgrid(*ticks.T), axis=-1)
     # A ring of pixels beyond the outline lets the clipped edge be smooth.
     inside = Path(outline).contains_points(grid.reshape(-1, 2)).reshape(grid.shape[:2])
-    inside = binary_dilation(inside, np.ones((3, 3)))
+    inside = np.asarray(binary_dilation(inside, np.ones((3, 3))), bool)
     starts = grid[inside] @ plane + axis
     starts /= np.linalg.norm(starts, axis=1, keepdims=True)
     values, vectors, steps = _solve_all(problem, method, starts, max_steps)

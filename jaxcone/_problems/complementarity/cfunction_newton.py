@@ -154,6 +154,10 @@ class _Sampler(AbstractSampler):
     system: _EigenSystem
     limits: Limits
 
+    @property
+    def work(self) -> float:
+        return 10 * self.system.problem.cone.dim**3
+
     def __call__(self, keys: PRNGKeyArray, count: Int[Array, ""]) -> Pairs:
         system, tol = self.system, self.limits.tol
         n = system.problem.cone.dim
@@ -167,7 +171,7 @@ class _Sampler(AbstractSampler):
             jax.vmap(draw)(keys),
             self.limits,
             lambda run: (run.point, run.residual <= tol),
-            width=pool_width(n**3, len(keys)),
+            width=pool_width(self.work, len(keys)),
             count=count,
         )
         answers = jax.vmap(system.answer)(points)

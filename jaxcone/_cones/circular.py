@@ -22,6 +22,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from .._arrays import Scalar, Vector, as_count, as_real, divide, is_traced, norm
+from .._newton.sealing import sealed
 from .base import AbstractCone, LinearMap
 
 
@@ -193,7 +194,7 @@ def _length(tail: Vector) -> Scalar:
 
 @_length.defjvp
 def _length_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
-    radius = _length(primals[0])
+    radius = sealed(_length, primals[0])
     return radius, jnp.sum(_ratio(primals[0], radius) * tangents[0])
 
 
@@ -217,4 +218,4 @@ def _project_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
         da += divide(1, edge.positive + edge.negative) * (c * c * dmu - shift)
         db += divide(1, normal.positive + normal.negative) * (s * s * dmu + shift)
     moved = _combine(plane.axis, c * da + s * db, s * da - c * db)
-    return _project(*primals), plane.jacobian()(dx) + moved
+    return sealed(_project, *primals), plane.jacobian()(dx) + moved

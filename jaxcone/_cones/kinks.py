@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._arrays import Scalar, Vector, divide, largest, norm, stop_gradient
+from .._newton.sealing import sealed
 from .algebra import AbstractAlgebra, Eigenvalues, Frame, Weights
 from .base import AbstractCone, LinearMap
 from .spectral import diagonal, quadratic
@@ -252,4 +253,4 @@ def _reselect(selected: Selected, x: Vector, projection: Vector) -> Vector:
 def _reselect_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
     (selected, x, _), (_, h, change) = stop_gradient(primals), tangents
     plain = selected.cone._linearise(x)[1]
-    return _reselect(*primals), selected._element(x)(h) + (change - plain(h))
+    return sealed(_reselect, *primals), selected._element(x)(h) + (change - plain(h))

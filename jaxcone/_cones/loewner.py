@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arrays import Scalar, Vector, divide, stop_gradient
+from .._newton.sealing import sealed
 from .algebra import AbstractAlgebra, Eigenvalues, Frame, Weights
 from .spectral import deferred, displacement, frozen, quadratic
 
@@ -71,7 +72,7 @@ def _increment_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
         dweights = eqx.filter_jvp(slopes, (f,), (df,))[1]
         if dweights is not None:
             change += algebra._scale(frame, dweights, displacement(x))
-    return _increment(*primals), change
+    return sealed(_increment, *primals), change
 
 
 def _derivative(f: Function) -> Function:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import Scalar, Vector, divide, largest, matmul
+from .._newton.sealing import sealed
 from .algebra import AbstractAlgebra, Eigenvalues, Frame
 
 Idempotents = Float[Array, "rank dim"]
@@ -100,7 +101,7 @@ def idempotents(algebra: AbstractAlgebra, x: Vector) -> tuple[Eigenvalues, Idemp
 @idempotents.defjvp
 def _idempotents_jvp(primals: tuple, tangents: tuple) -> tuple:
     algebra, h = primals[0], tangents[1]
-    values, rows = idempotents(*primals)
+    values, rows = sealed(idempotents, *primals)
     # dc_i = sum_j P_ij h / (lambda_i - lambda_j), with P_ij = 4 L(c_i) L(c_j).
     others = matmul(divide(4, values[:, None] - values[None, :]), rows)
     o = algebra._product
@@ -123,7 +124,7 @@ def _eigenvalues_jvp(primals: tuple, tangents: tuple) -> tuple:
         return jax.vmap(lambda c: trace_product(algebra, c, h))(rows)
 
     change = deferred(exact, lambda h: diagonal(algebra, frame, h), tangents[1])
-    return eigenvalues(algebra, x), change
+    return sealed(eigenvalues, algebra, x), change
 
 
 @jax.custom_jvp
@@ -155,7 +156,7 @@ def _determinant_jvp(primals: tuple, tangents: tuple) -> tuple:
         return trace_product(algebra, adjugate + change, h)
 
     change = deferred(exact, lambda h: trace_product(algebra, adjugate, h), tangents[1])
-    return determinant(algebra, x), change
+    return sealed(determinant, algebra, x), change
 
 
 @jax.custom_jvp
@@ -166,7 +167,7 @@ def inverse(algebra: AbstractAlgebra, x: Vector) -> Vector:
 
 @inverse.defjvp
 def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple:
-    y = inverse(*primals)
+    y = sealed(inverse, *primals)
     return y, -quadratic(primals[0], y, y, tangents[1])
 
 
@@ -184,7 +185,7 @@ def sqrt(algebra: AbstractAlgebra, x: Vector) -> Vector:
 @sqrt.defjvp
 def _sqrt_jvp(primals: tuple, tangents: tuple) -> tuple:
     algebra, x = primals
-    root = sqrt(algebra, x)
+    root = sealed(sqrt, algebra, x)
     values, frame = frozen(algebra, x)
     weights = divide(1, jnp.add(*algebra._pairs(_roots(values))))
     return root, jax.lax.custom_linear_solve(

@@ -19,6 +19,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from .._arrays import Scalar, Vector, divide
+from .._newton.sealing import sealed
 from .algebra import AbstractAlgebra, Eigenvalues, Frame, Weights
 from .base import AbstractCone, LinearMap
 
@@ -93,7 +94,7 @@ _project = jax.custom_jvp(_value)
 def _project_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
     algebra, parts, x, _ = primals
     *_, dx, dsmoothing = tangents
-    projection = _project(*primals)
+    projection = sealed(_project, *primals)
     return projection, _derivative(algebra, parts, x, projection, dx, dsmoothing)
 
 

@@ -59,7 +59,7 @@ def _identity(
 @jax.default_matmul_precision("highest")
 def _identity_jvp(primals: tuple, tangents: tuple) -> tuple:
     equation, *_, solved = primals
-    root, answer = sealed(lambda: _identity(*primals), primals[1:3])
+    root, answer = sealed(_identity, *primals)
 
     def gate(tree: PyTree) -> PyTree:
         # Unlike a product with zero, a selection stops NaN in both directions.

@@ -1,29 +1,29 @@
 """Keep a `custom_jvp` rule alive where JAX would drop it."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from .._arrays import Vector
+from .._arrays import Vector, stop_gradient
 
 _Tree = TypeVar("_Tree")
 
 
-def sealed(call: Callable[[], _Tree], value: _Tree) -> _Tree:
-    """`value`, which must equal `call()`, with the derivatives of `call()`.
+def sealed(function: Callable[..., _Tree], *arguments: Any) -> _Tree:
+    """`function(*arguments)`, for a `custom_jvp` rule that calls its own function.
 
-    Reverse mode through `scan` inlines every `custom_jvp` in the loop's body. A rule that
-    calls its own function would then give wrong second derivatives, in silence. JAX never
-    opens the equation of a `custom_linear_solve`, so the call goes there: (v, t) solves
-    `v - t (call() - value) = value` and `t = 1`. It runs only for a higher derivative.
+    Reverse mode through `scan` inlines every `custom_jvp` in the loop's body. A plain call
+    would then give wrong second derivatives, in silence. JAX never opens the equation of
+    a `custom_linear_solve`, so the live call goes there: (v, t) solves
+    `v - t (live - frozen) = frozen` and `t = 1`. It runs only for a higher derivative.
     """
-    flat, unravel = ravel_pytree(jax.lax.stop_gradient(value))
+    flat, unravel = ravel_pytree(function(*stop_gradient(arguments)))
 
     def equation(v: Vector) -> Vector:
-        live = ravel_pytree(call())[0]
+        live = ravel_pytree(function(*arguments))[0]
         moved = jnp.where(jnp.isfinite(flat), live - jax.lax.stop_gradient(live), 0)
         return v - v[-1] * jnp.pad(moved, (0, 1))
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from .._arrays import Scalar, Vector, divide, largest, norm, stop_gradient
 from .._cones import AbstractCone
 from .._cones.algebra import AbstractAlgebra, Eigenvalues, Frame
+from .._newton.sealing import sealed
 from . import ncp
 from ._base import AbstractCFunction
 
@@ -77,7 +78,7 @@ def _hypotenuse_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
     # vanish too. There the limit is dw = (dx + dy) / sqrt(2).
     algebra, x, y = primals
     _, dx, dy = tangents
-    w = _hypotenuse(*primals)
+    w = sealed(_hypotenuse, *primals)
     roots, frame = _roots(*stop_gradient(primals))
     means = jnp.add(*algebra._pairs(roots)) / 2
     null = means <= float(jnp.finfo(x.dtype).eps) ** 0.75

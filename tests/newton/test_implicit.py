@@ -2,8 +2,10 @@ import jax
 import jax.numpy as jnp
 import pytest
 
+import jaxcone as jc
 from jaxcone._newton.implicit import AbstractEquation, differentiable
 from jaxcone._newton.solution import Answer
+from tests.reference import difference
 
 
 class SquareRoot(AbstractEquation):
@@ -33,3 +35,16 @@ def test_second_derivative_through_a_scan_beside_a_failed_lane(outer):
 
     found = jax.jit(outer(jax.grad(fourth_root)))(2.0)
     assert found == pytest.approx(-3 / 16 * 2 ** (-7 / 4))
+
+
+@pytest.mark.parametrize("cone", [jc.Lorentz(3), jc.Circular(3, 0.4)])
+def test_second_derivative_through_a_scan_of_projections(cone):
+    def step(x, _):
+        return cone.project(x - jnp.array([1.0, 0.5, 0.0])), None
+
+    def loss(t):
+        return jnp.sum(jax.lax.scan(step, t * jnp.array([1.0, 3, 4]), length=2)[0] ** 2)
+
+    both = jax.jit(jax.value_and_grad(jax.grad(loss)))
+    expected = difference(lambda t: both(t)[0], 1.0, 1.0)
+    assert both(1.0)[1] == pytest.approx(expected, rel=1e-6)

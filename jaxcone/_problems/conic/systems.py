@@ -25,7 +25,9 @@ class Condensed(eqx.Module):
     primal: float = eqx.field(static=True)
     dual: Scalar | float
 
-    def __init__(self, P: Matrix, G: Matrix, E: Matrix, primal: float, dual: Scalar | float):
+    def __init__(
+        self, P: Matrix, G: Matrix, E: Matrix, primal: float, dual: Scalar | float
+    ):
         self.primal, self.dual = primal, dual
         hessian = P + G.T @ G
         columns = jax.lax.rsqrt(jnp.maximum(jnp.diagonal(hessian), 1))

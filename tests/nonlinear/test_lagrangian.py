@@ -144,7 +144,7 @@ def test_a_tiny_or_flat_objective_is_not_solved():
 
 
 @slow
-@pytest.mark.parametrize("number", [19, 33, 71])
+@pytest.mark.parametrize("number", [19, 71, 106])
 def test_hock_schittkowski(number):
     case = CASES[number]
     sol = jc.solve(case.program(), start=np.array(case.start, float))

@@ -124,7 +124,8 @@ class _Completion(AbstractStartedProgram):
         rows, columns = known.shape
         key = jax.random.fold_in(jax.random.key(0), index)
         noise = jax.random.normal(key, (rows + columns, columns + 1), known.dtype)
-        weights = jnp.outer(*jnp.split(jnp.exp(noise[:, -1] * (index > 1)), [rows]))
+        factors = jnp.exp(noise[:, -1] * (index > 1))
+        weights = jnp.outer(factors[:rows], factors[rows:])
         X = _impute(weights * known, mask, rank) / weights
         mixed = matmul(X, noise[:columns, :-1] * (jnp.arange(columns) < rank)[None])
         U = jnp.linalg.svd(jnp.where(index % 2, mixed, X), full_matrices=False)[0]

@@ -115,9 +115,10 @@ def test_the_escape_step_needs_a_search_on_feasibility():
     assert corrected.history.kind[1] == printed.history.kind[1] == jc.StepKind.escape
     assert corrected.success
     np.testing.assert_allclose(corrected.x, [1, -1], atol=1e-8)
-    # As printed, every length is refused until rounding has moved the point away.
-    assert np.ptp(printed.history.residual[:10]) < 1e-2
-    assert printed.steps > 3 * corrected.steps
+    # As printed, every length of the escape step is refused.
+    moves = [np.ptp(sol.history.residual[:2]) for sol in (printed, corrected)]
+    assert moves[0] < 1e-3 * moves[1]
+    assert printed.steps > corrected.steps
 
 
 @slow

@@ -38,16 +38,16 @@ class Restarted(AugmentedLagrangian):
     _solves: ClassVar = (AbstractStartedProgram,)
     _max_steps: ClassVar[int] = 20 * _PATIENCE
 
-    def _run(
+    def _run(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, problem: AbstractStartedProgram, start: Start, limits: Limits
-    ) -> Outcome:  # pyright: ignore[reportIncompatibleMethodOverride]
+    ) -> Outcome:
         run = iterate(
             _Restarts(self._strategy(problem, limits), problem), start, limits
         )
         return Outcome(run.point, run.status(limits), run.steps, run.history)
 
 
-default_method.register(AbstractStartedProgram, lambda _: Restarted())
+default_method.register(AbstractStartedProgram, lambda _: Restarted())  # pyright: ignore[reportCallIssue]
 
 
 class _Restarts(AbstractStrategy):

@@ -84,7 +84,7 @@ def take_step(
     at = Derivatives(scaled, x)
     z = y - rho * jnp.where(finishing, s, at.g)
     estimate, _, V = scaled.split(z)
-    u = jnp.where(finishing, y - rho * V(at.g - s), estimate)
+    u = jnp.where(finishing, V(y - rho * (at.g - s)), estimate)
     gradient = scaled.gradient(x, u)
 
     # Smoothing lets the matrix foresee the constraints that the step will run into.

@@ -48,7 +48,7 @@ def by_default(problem, angle, start=None):
     n = problem.q.size
     if start is not None:
         start = jc.Start(start[0], np.append(-start[1], np.zeros(n)))
-    solution = jc.solve(problem, start=start, tol=1e-12)
+    solution = jc.solve(problem, start=start)
     residual = kkt_residual(problem, angle, solution.x, -solution.y[: n // 2])
     return residual, int(solution.steps)
 

@@ -73,7 +73,8 @@ class PathFollowing(AbstractMethod):
         if start is not None:
             y = jnp.zeros_like(problem.b) if start.y is None else start.y
             guess = start.x / units.variable, y / units.multiplier
-        run = iterate(PathThenNewton(Scaled(problem), limits.tol), guess, limits)
+        strategy = PathThenNewton(Scaled(problem), limits.tol, warm=start is not None)
+        run = iterate(strategy, guess, limits)
         status = run.status(limits)
         infeasible = status == int(Status.infeasible)
         unbounded = status == int(Status.unbounded)

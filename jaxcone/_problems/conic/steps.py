@@ -44,6 +44,8 @@ class PathThenNewton(AbstractStrategy):
 
     data: Scaled
     tol: float = eqx.field(static=True)
+    warm: bool = eqx.field(static=True)
+    """Whether the caller gave a start, and so wants few steps before extra digits."""
 
     def init(self, start: tuple[Vector, Vector] | None) -> State:
         data, units = self.data, self.data.units
@@ -87,6 +89,10 @@ class PathThenNewton(AbstractStrategy):
             1e-4 * self.tol, min(self.tol, 8 * float(jnp.finfo(self.data.A.dtype).eps))
         )
 
+    @property
+    def _guess_target(self) -> float:
+        return self.tol if self.warm else self._target
+
     def step(self, state: State) -> State:
         data, units, tol = self.data, self.data.units, self.tol
         old: _Memory = state.memory
@@ -114,7 +120,10 @@ class PathThenNewton(AbstractStrategy):
         met = old.met | (residual <= tol)
 
         # A Newton phase is complete once a step cannot add to the accuracy.
-        exact = (residual <= self._target) | ((residual <= tol) & (old.least <= tol))
+        target = jnp.where(old.phase == _GUESS, self._guess_target, self._target)
+        exact = (residual <= target.astype(residual.dtype)) | (
+            (residual <= tol) & (old.least <= tol)
+        )
         patience = jnp.where(
             on_path, _PATH_PATIENCE, jnp.where(met, 1, _NEWTON_PATIENCE)
         )
@@ -142,6 +151,8 @@ class PathThenNewton(AbstractStrategy):
             broken, (state.point, state.residual), (point, residual)
         )
         kind = jnp.where(on_path, code(StepKind.path), code(StepKind.newton))
+        # An exactly complementary point beats the path's, even by a larger residual.
+        final = last & ~broken & (residual <= jnp.minimum(tol, 10 * old.least))
         return State(
-            point, residual, memory, kind=kind, status=status, provisional=True
+            point, residual, memory, kind=kind, status=status, provisional=~final
         )

@@ -68,6 +68,7 @@ if TYPE_CHECKING:
     from . import jordan as jordan
     from . import nn as nn
     from . import plot as plot
+    from ._cones import PSD as PSD
     from ._cones import AbstractCone as AbstractCone
     from ._cones import Albert as Albert
     from ._cones import Circular as Circular
@@ -76,7 +77,6 @@ if TYPE_CHECKING:
     from ._cones import LinearImage as LinearImage
     from ._cones import Lorentz as Lorentz
     from ._cones import Orthant as Orthant
-    from ._cones import PSD as PSD
     from ._cones import Product as Product
     from ._cones import QuaternionPSD as QuaternionPSD
     from ._cones import RotatedLorentz as RotatedLorentz

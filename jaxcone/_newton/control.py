@@ -59,9 +59,9 @@ def backtrack(
         return Trial(length, value, result, enough), count + 1
 
     one = jnp.ones_like(merit)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, one))
+    value, result = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, one))
     return jax.lax.while_loop(
         lambda carry: ~carry[0].accepted & (carry[1] < tries),
         attempt,
-        (Trial(one, *blank, jnp.array(False)), jnp.int32(0)),
+        (Trial(one, value, result, jnp.array(False)), jnp.int32(0)),
     )[0]

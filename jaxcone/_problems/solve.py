@@ -1,5 +1,7 @@
 """`solve`: run a method, verify its answer, and attach the derivative."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -57,11 +59,11 @@ def solve(
     elif start is not None and not isinstance(start, Start):
         start = Start(start)
     # NumPy scalars would be traced, and these two shape the program.
-    tol, max_steps = (
+    limits: list[Any] = [
         limit.item() if isinstance(limit, np.generic) else limit
         for limit in (tol, max_steps)
-    )
-    solution = _solve(problem, method, start, tol, max_steps, history)  # pyright: ignore[reportArgumentType]
+    ]
+    solution = _solve(problem, method, start, limits[0], limits[1], history)
     if throw:
         solution = _raise_on_failure(solution)
     if history and not is_traced(solution.steps):

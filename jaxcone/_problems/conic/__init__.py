@@ -1,4 +1,4 @@
 """Convex programs with a linear or quadratic objective."""
 
-from .problem import ConicProgram as ConicProgram
 from .method import PathFollowing as PathFollowing
+from .problem import ConicProgram as ConicProgram

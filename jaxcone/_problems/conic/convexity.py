@@ -47,7 +47,7 @@ def splitting_guess(data: Scaled, z: Vector) -> tuple[Vector, Vector]:
     q = units.q / units.weight
 
     def sweep(_: int, carry: tuple) -> tuple:
-        *_, z = carry
+        z = carry[-1]
         y, s = data.split(z)
         x = inverse @ ((b - s - y) @ A - q)
         return x, y, z + _RELAXATION * (penalty * (A @ x) + s - b)

@@ -58,7 +58,7 @@ class Lifted(eqx.Module):
         weights = np.where(rows.one_sided, 1e-6, 1).astype(slack.dtype)
 
         def spread(w: Vector) -> Vector:
-            return weights * self.lifting.apply(w[:m], w[m:])
+            return self.lifting.apply(w[:m], w[m:]) * weights
 
         y = jnp.zeros_like(slack) if start.y is None else start.y
         w, _ = krylov_solve(

@@ -71,7 +71,7 @@ class Units(eqx.Module):
 
         huge = float(jnp.finfo(b.dtype).eps) ** -2
         self.q, b = q / self.dual, b / self.primal
-        self.far = layout.one_sided & ((b >= huge) | vacuous)
+        self.far = ((b >= huge) | vacuous) & layout.one_sided
         self.b = jnp.where(self.far, huge, b)
         self.bounds = layout.block_max(jnp.abs(self.b))
 

@@ -61,6 +61,14 @@ class Layout(eqx.Module):
         x = jnp.concatenate([jax.lax.collapse(part, 0, 2) for part in parts])
         return x[np.argsort(self.order())] if len(self.runs) > len(parts) else x
 
+    def spread(self, values: Vector, reduce: Callable = jnp.max) -> Vector:
+        """Each entry replaced by the largest in its block: weights that keep the cone."""
+        parts = [
+            jnp.broadcast_to(reduce(part, axis=1, keepdims=True), part.shape)
+            for part in self.split(values)
+        ]
+        return self.join(parts, values)
+
 
 class Product(AbstractCone):
     """The Cartesian product of cones, acting on their vectors laid end to end.

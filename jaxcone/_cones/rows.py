@@ -61,11 +61,3 @@ class Rows:
         whole = jnp.concatenate([equal, conic, jnp.zeros(self.free.size, equal.dtype)])
         order = np.concatenate([self.equal, self.conic, self.free])
         return self.take(np.argsort(order), whole)
-
-    def block_max(self, values: Vector) -> Vector:
-        """Each entry replaced by the largest in its block."""
-        parts = [
-            jnp.broadcast_to(part.max(axis=1, keepdims=True), part.shape)
-            for part in self.layout.split(values)
-        ]
-        return self.layout.join(parts, values)

@@ -128,11 +128,7 @@ def block_norm(cone: AbstractCone, x: Vector) -> Scalar:
 
 def _block_mean(cone: AbstractCone, entries: Vector) -> Vector:
     layout = as_product(cone)._layout
-    means = [
-        jnp.broadcast_to(part.mean(axis=1, keepdims=True), part.shape)
-        for part in layout.split(entries)
-    ]
-    return layout.join(means, entries)
+    return layout.spread(entries, jnp.mean)
 
 
 def _equilibrate(

@@ -45,11 +45,11 @@ class Units(eqx.Module):
     def __init__(
         self, P: Linear | None, q: Vector, A: Linear, b: Vector, cone: AbstractCone
     ):
-        layout = Rows(cone)
-        self.columns, self.rows, self.curvature, used = _equilibrate(P, A, q, b, layout)
+        roles = Rows(cone)
+        self.columns, self.rows, self.curvature, used = _equilibrate(P, A, q, b, roles)
         # 0 <= 0 always holds, but would leave the program no strictly feasible point.
         vacuous = ~used & (b >= 0)
-        used &= ~layout.mask(layout.free)
+        used &= ~roles.mask(roles.free)
         q, b = self.columns * q, self.rows * b
         cost = largest(q)
         unconstrained = divide(cost, self.curvature, jnp.inf)
@@ -58,7 +58,7 @@ class Units(eqx.Module):
         # x is at least as large as the violation at 0, and else as the typical bound.
         bounded = jnp.where(used & (b != jnp.inf), b, 0)
         violation = largest(bounded - cone._project(bounded))
-        bounds = layout.block_max(jnp.abs(bounded))
+        bounds = roles.layout.spread(jnp.abs(bounded))
         nearest = jnp.min(jnp.where(bounds > 0, bounds, jnp.inf), initial=jnp.inf)
         counted = (bounds > 0) & (bounds <= _OUTLIER * jnp.maximum(violation, 1))
         logs = jnp.sum(jnp.log(jnp.where(counted, bounds, 1)))
@@ -71,9 +71,9 @@ class Units(eqx.Module):
 
         huge = float(jnp.finfo(b.dtype).eps) ** -2
         self.q, b = q / self.dual, b / self.primal
-        self.far = ((b >= huge) | vacuous) & layout.one_sided
+        self.far = ((b >= huge) | vacuous) & roles.one_sided
         self.b = jnp.where(self.far, huge, b)
-        self.bounds = layout.block_max(jnp.abs(self.b))
+        self.bounds = roles.layout.spread(jnp.abs(self.b))
 
         # A lone bound of 1e15 must not loosen the tolerance: hence the caller's own 1.
         least = jnp.minimum(
@@ -119,13 +119,13 @@ class Units(eqx.Module):
 
 
 def _equilibrate(
-    P: Linear | None, A: Linear, q: Vector, b: Vector, layout: Rows
+    P: Linear | None, A: Linear, q: Vector, b: Vector, roles: Rows
 ) -> tuple[Vector, Vector, Scalar, Bool[Array, " m"]]:
     """Ruiz's passes on [[P, A'], [A, 0]], with P kept at size 1; and the nonzero rows."""
 
     def one_pass(index: Array, carry: tuple) -> tuple:
         columns, rows, curvature, _ = carry
-        row_sizes = layout.block_max(rows * largest_entries(A, columns))
+        row_sizes = roles.layout.spread(rows * largest_entries(A, columns))
         column_sizes = columns * largest_entries(A, rows, transposed=True)
         if P is not None:
             curvatures = columns * largest_entries(P, columns)

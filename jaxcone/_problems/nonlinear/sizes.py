@@ -55,12 +55,7 @@ def slopes(
 
 def by_block(cone: AbstractCone, values: Vector, reduce: Callable = jnp.max) -> Vector:
     """Each entry replaced by the largest in its block: weights that keep the cone."""
-    layout = as_product(cone)._layout
-    parts = [
-        jnp.broadcast_to(reduce(part, axis=1, keepdims=True), part.shape)
-        for part in layout.split(values)
-    ]
-    return layout.join(parts, values)
+    return as_product(cone)._layout.spread(values, reduce)
 
 
 def power_of_two(size: Array) -> Array:

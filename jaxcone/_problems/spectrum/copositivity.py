@@ -61,7 +61,7 @@ def copositivity(
 
     Example:
         >>> result = jc.copositivity(jnp.array([[1.0, -2.0], [-2.0, 1.0]]), jc.Orthant(2))
-        >>> bool(result), result.witness.round(4).tolist()
+        >>> bool(result), [round(entry, 4) for entry in result.witness.tolist()]
         (False, [0.7071, 0.7071])
     """
     A = to_dense(Eigenproblem(A, cone).A)

@@ -91,7 +91,7 @@ class PathThenNewton(AbstractStrategy):
 
     @property
     def _guess_target(self) -> float:
-        return self.tol if self.warm else self._target
+        return max(1e-2 * self.tol, self._target) if self.warm else self._target
 
     def step(self, state: State) -> State:
         data, units, tol = self.data, self.data.units, self.tol

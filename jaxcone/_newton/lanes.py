@@ -40,7 +40,9 @@ def when_lane(
     def branch(needed: Flag, data: PyTree, value: _Value) -> _Value:
         return jax.lax.cond(needed, update, lambda _, value: value, data, value)
 
+    # `vmap` may trace this rule after `solve` has returned, outside its precision.
     @branch.def_vmap
+    @jax.default_matmul_precision("highest")
     def gathered(size: int, batched: list, needed: Flag, data: PyTree, value: _Value):
         def spread(has_axis: bool, leaf: Array) -> Array:
             return leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))

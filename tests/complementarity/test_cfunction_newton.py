@@ -50,7 +50,9 @@ def test_an_unsolvable_problem_is_not_solved():
 @pytest.mark.slow
 def test_a_false_function_cannot_fake_success():
     method = jc.CFunctionNewton(lambda a, b: a * b)
-    assert not lcp(np.eye(2), -np.ones(2), jc.Orthant(2), method=method).success
+    # It vanishes at x = 0, but the solution is (0, 3).
+    M, q = np.array([[2.0, 1], [0, 1]]), np.array([-1.0, -3])
+    assert not lcp(M, q, jc.Orthant(2), method=method, start=np.zeros(2)).success
 
 
 @pytest.mark.slow

@@ -78,7 +78,7 @@ def path_step(data: Scaled, point: Point) -> Point:
     # Once the equalities hold, a larger shift keeps rounding errors from moving y where
     # it is not unique. Before that it would hide a contradiction among them.
     holding = largest(r_equal) <= eps**0.5 * tau
-    dual = jnp.where(holding, eps**0.85, eps**1.2).astype(x.dtype)
+    dual = jnp.where(holding, x.dtype.type(eps**0.85), eps**1.2)
     system = Condensed(data.hessian(), G, E, primal=eps**1.2, dual=dual)
     accuracy = 1e-3 * largest(jnp.concatenate([rx, r_equal]))
 

@@ -112,7 +112,9 @@ class PathThenNewton(AbstractStrategy):
 
         broken = ~jnp.isfinite(residual)
         closer = on_path & (distance < 0.9 * old.distance)
-        progress = closer | (residual < jnp.where(on_path, 0.9, 0.5) * old.least)
+        progress = closer | (
+            residual < jnp.where(on_path, 0.9 * old.least, 0.5 * old.least)
+        )
         idle = jnp.where(progress, jnp.where(on_path, 0, old.idle), old.idle + 1)
         best, least = select(
             residual < old.least, (point, residual), (old.best, old.least)
@@ -120,8 +122,8 @@ class PathThenNewton(AbstractStrategy):
         met = old.met | (residual <= tol)
 
         # A Newton phase is complete once a step cannot add to the accuracy.
-        target = jnp.where(old.phase == _GUESS, self._guess_target, self._target)
-        exact = (residual <= target.astype(residual.dtype)) | (
+        targets = residual <= self._guess_target, residual <= self._target
+        exact = jnp.where(old.phase == _GUESS, *targets) | (
             (residual <= tol) & (old.least <= tol)
         )
         patience = jnp.where(

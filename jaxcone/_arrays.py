@@ -103,3 +103,11 @@ def divide(numerator: ArrayLike, denominator: Array, otherwise: ArrayLike = 0) -
     """The quotient, and `otherwise` where the denominator is 0, with no NaN in AD."""
     zero = denominator == 0
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+
+
+def power_of_two(size: Array) -> Array:
+    """The nearest power of two, and 1 for a size that is zero or not finite."""
+    info = jnp.finfo(size.dtype)
+    size = jnp.where((size > 0) & (size < float(info.max) / 2), size * 2**0.5, 1)
+    bits = jax.lax.bitcast_convert_type(size, f"int{info.bits}")
+    return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._arrays import Scalar, Vector, divide, largest
+from ..._arrays import Scalar, Vector, divide, largest, power_of_two
 from ..._cones.base import AbstractCone
 from ..._cones.rows import Rows
 from ..matrices import Linear, largest_entries
@@ -66,8 +66,8 @@ class Units(eqx.Module):
         typical = jnp.where(count > 0, jnp.exp(divide(logs, count)), nearest)
         typical = jnp.minimum(typical, unconstrained)
         typical = jnp.where(jnp.isfinite(typical), typical, 0)
-        self.primal = _power_of_two(jnp.maximum(violation, typical))
-        self.dual = _power_of_two(jnp.maximum(cost, self.curvature * self.primal))
+        self.primal = power_of_two(jnp.maximum(violation, typical))
+        self.dual = power_of_two(jnp.maximum(cost, self.curvature * self.primal))
 
         huge = float(jnp.finfo(b.dtype).eps) ** -2
         self.q, b = q / self.dual, b / self.primal
@@ -137,8 +137,8 @@ def _equilibrate(
         row_step = jnp.where(index == 0, row_sizes, jnp.sqrt(row_sizes))
         column_step = jnp.where(index == 0, 1, jnp.sqrt(column_sizes))
         return (
-            columns / _power_of_two(jnp.where(measuring, 1, column_step)),
-            rows / _power_of_two(jnp.where(measuring, 1, row_step)),
+            columns / power_of_two(jnp.where(measuring, 1, column_step)),
+            rows / power_of_two(jnp.where(measuring, 1, row_step)),
             curvature,
             row_sizes > 0,
         )
@@ -146,12 +146,4 @@ def _equilibrate(
     ones = jnp.ones(q.shape, q.dtype), jnp.ones(b.shape, b.dtype)
     start = *ones, jnp.zeros((), q.dtype), jnp.ones(b.shape, bool)
     columns, rows, curvature, used = jax.lax.fori_loop(0, _PASSES + 1, one_pass, start)
-    return columns, rows, jnp.where(curvature > 0, _power_of_two(curvature), 0), used
-
-
-def _power_of_two(size: Array) -> Array:
-    """The nearest power of two, and 1 for a size that is zero or not finite."""
-    info = jnp.finfo(size.dtype)
-    size = jnp.where((size > 0) & (size < float(info.max) / 2), size * 2**0.5, 1)
-    bits = jax.lax.bitcast_convert_type(size, f"int{info.bits}")
-    return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
+    return columns, rows, jnp.where(curvature > 0, power_of_two(curvature), 0), used

@@ -11,6 +11,7 @@ weights make it twice differentiable across the axis. At pi / 4 it is the Lorent
 No formula divides by c or s, so the ray and the half-space need no special treatment.
 """
 
+import copy
 import math
 
 import equinox as eqx
@@ -44,9 +45,9 @@ class Circular(AbstractCone):
     _complement: bool = eqx.field(static=True)
     """Whether the angle is pi / 2 - `_angle`. Subtracting would lose a tiny angle."""
 
-    def __init__(self, n: int, angle: ArrayLike, *, _complement: bool = False):
+    def __init__(self, n: int, angle: ArrayLike):
         self.n = as_count("n", n, least=1)
-        self._angle, self._complement = as_real("angle", angle), _complement
+        self._angle, self._complement = as_real("angle", angle), False
         if self._angle.ndim:
             raise ValueError(
                 f"`angle` must be a scalar, got shape {self._angle.shape}. For several "
@@ -73,7 +74,9 @@ class Circular(AbstractCone):
 
     @property
     def dual(self) -> "Circular":
-        return Circular(self.n, self._angle, _complement=not self._complement)
+        dual = copy.copy(self)
+        object.__setattr__(dual, "_complement", not self._complement)
+        return dual
 
     def _edge(self, dtype: DTypeLike) -> tuple[Scalar, Scalar]:
         """The cosine and sine of the angle, exactly 0 and 1 at both ends of its range."""

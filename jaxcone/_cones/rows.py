@@ -43,6 +43,12 @@ class Rows:
         self.algebra = ProductAlgebra(algebras, inner) if symmetric else None  # pyright: ignore[reportArgumentType]
         """The Jordan algebra of the `conic` rows, in that order, if they have one."""
 
+    @property
+    def rank(self) -> int:
+        """The largest rank of a block. It is at most 1 for a polyhedral cone."""
+        assert self.algebra is not None
+        return max(self.algebra.ranks.widths, default=0)
+
     def mask(self, rows: np.ndarray) -> np.ndarray:
         """True on the given rows."""
         mask = np.zeros(self.layout.size, bool)

@@ -19,7 +19,7 @@ def when_lane(
     update: Callable[[PyTree, _Value], _Value],
     data: PyTree,
     value: _Value,
-    width: int,
+    width: int = 16,
 ) -> _Value:
     """`update(data, value)` if needed, and `value` otherwise.
 
@@ -45,12 +45,15 @@ def when_lane(
     @jax.default_matmul_precision("highest")
     def gathered(size: int, batched: list, needed: Flag, data: PyTree, value: _Value):
         def spread(has_axis: bool, leaf: Array) -> Array:
-            return leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
+            return (
+                leaf if has_axis else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+            )
 
         needed, value = jax.tree.map(spread, (batched[0], batched[2]), (needed, value))
         axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, batched[1])
         everywhere = jax.tree.map(lambda _: True, value)
-        if size <= width:
+        # Lanes that differ in `value` alone share the work on the data.
+        if size <= width or not any(jax.tree.leaves(batched[:2])):
             return jax.vmap(whole, (0, axes, 0))(needed, data, value), everywhere
 
         # Indices past the end pad the last chunk: they read a lane and write nowhere.

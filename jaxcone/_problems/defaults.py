@@ -6,14 +6,16 @@ from .matrices import is_dense
 from .nonlinear import AugmentedLagrangian
 
 _DENSE_ENTRIES = 5e7
-"""Sparse and operator data is made dense if A and the Newton matrix stay below this."""
+"""The steps use dense matrices if A and the Newton matrix stay below this together."""
+_GROWTH = 10
+"""Or below so many times the size of the data, if those are dense already."""
 
 
 @default_method.register
 def _(problem: ConicProgram) -> AbstractMethod:
     n, m = problem.q.size, problem.b.size
-    if is_dense(problem.A) and (problem.P is None or is_dense(problem.P)):
-        return PathFollowing()
-    if n * (n + m) <= _DENSE_ENTRIES:
+    matrices = [problem.A] if problem.P is None else [problem.A, problem.P]
+    stored = n * (m if problem.P is None else m + n) * all(map(is_dense, matrices))
+    if n * (n + m) <= max(_DENSE_ENTRIES, _GROWTH * stored):
         return PathFollowing()
     return AugmentedLagrangian(matrix_free=True)

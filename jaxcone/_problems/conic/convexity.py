@@ -30,20 +30,20 @@ def convexity(data: Scaled) -> tuple[Flag, Flag]:
     return convex, strictly
 
 
-def splitting_guess(data: Scaled, z: Vector) -> tuple[Vector, Vector]:
-    """x and y after a few Douglas-Rachford sweeps from z.
+def splitting_guess(data: Scaled) -> tuple[Vector, Vector]:
+    """x and y after a few Douglas-Rachford sweeps.
 
     A sweep costs one projection and one product with a matrix that depends on P and A
     alone, so a batch shares it. The guess need only mark the active constraints.
     """
     assert data.P is not None
     rows, units, A = Rows(data.cone), data.units, data.A
-    weights = np.where(rows.mask(rows.equal), _EQUALITY_WEIGHT, 1.0).astype(z.dtype)
+    weights = np.where(rows.mask(rows.equal), _EQUALITY_WEIGHT, 1.0).astype(A.dtype)
     penalty = _PENALTY * divide(jnp.trace(data.P), jnp.sum(A * A)) * weights
     factor = jnp.linalg.cholesky(data.P + A.T @ (penalty[:, None] * A))
-    inverse = cho_solve((factor, True), jnp.eye(len(factor), dtype=z.dtype))
+    inverse = cho_solve((factor, True), jnp.eye(len(factor), dtype=A.dtype))
     # Far bounds would drown the others in rounding errors.
-    b = penalty * jnp.minimum(units.b, float(jnp.finfo(z.dtype).eps) ** -0.4)
+    b = penalty * jnp.minimum(units.b, float(jnp.finfo(A.dtype).eps) ** -0.4)
     q = units.q / units.weight
 
     def sweep(_: int, carry: tuple) -> tuple:
@@ -52,8 +52,6 @@ def splitting_guess(data: Scaled, z: Vector) -> tuple[Vector, Vector]:
         x = inverse @ ((b - s - y) @ A - q)
         return x, y, z + _RELAXATION * (penalty * (A @ x) + s - b)
 
-    start = jnp.zeros_like(q), jnp.zeros_like(z), z / units.weight
-    assert rows.algebra is not None
-    rank = min(max(rows.algebra.ranks.widths, default=0), 3)
-    x, y, _ = jax.lax.fori_loop(0, _SWEEPS[rank], sweep, start)
+    start = jnp.zeros_like(q), jnp.zeros_like(b), jnp.zeros_like(b)
+    x, y, _ = jax.lax.fori_loop(0, _SWEEPS[min(rows.rank, 3)], sweep, start)
     return x, units.weight * y

@@ -9,11 +9,12 @@ from ..._arrays import Scalar, Vector, norm, stop_gradient
 from ..._newton.control import backtrack
 from ..._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
 from ..._newton.implicit import AbstractEquation
+from ..._newton.lanes import when_lane
 from ..._newton.linear import AbstractInverse
 from ..._newton.solution import Answer
 from ..._newton.status import Status
 from ..matrices import times
-from .newton import newton_target
+from .newton import newton_system, newton_target
 from .scaled import Scaled
 from .systems import NewtonSystem
 
@@ -49,9 +50,7 @@ class ProjectionEquation(AbstractEquation):
 
     def inverse(self, root: Vector) -> AbstractInverse:
         z = root[self.problem.q.size :]
-        return _Inverse(
-            NewtonSystem(Scaled(self.problem), z, _WHOLE_UP_TO, self.smoothing)
-        )
+        return _Inverse(Scaled(self.problem), z, self.smoothing)
 
 
 def equation_at(
@@ -74,21 +73,31 @@ def equation_at(
 class _Inverse(AbstractInverse):
     """The Jacobian in (dx, dz), through the symmetric system in (dx, dy).
 
-    Its second row is `A dx + dy - dz = r2`, which gives dz.
+    Its second row is `A dx + dy - dz = r2`, which gives dz. Each solve factorises, so
+    that a batch never holds the factors of all its lanes at once.
     """
 
-    system: NewtonSystem
+    data: Scaled
+    z: Vector
+    smoothing: Scalar | None
+
+    def _symmetric(self, r1: Vector, r2: Vector) -> tuple[Vector, Vector]:
+        def solve(at: _Inverse, rhs: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            system = NewtonSystem(at.data, at.z, _WHOLE_UP_TO, at.smoothing)
+            return system.solve(*rhs, _PASSES)
+
+        return when_lane(jnp.array(True), solve, self, (r1, r2))
 
     def solve(self, rhs: Vector) -> Vector:
-        A = self.system.data.A
+        A = self.data.A
         r1, r2 = jnp.split(rhs, [A.shape[1]])
-        dx, dy = self.system.solve(r1, r2, _PASSES)
+        dx, dy = self._symmetric(r1, r2)
         return jnp.concatenate([dx, A @ dx + dy - r2])
 
     def solve_transposed(self, rhs: Vector) -> Vector:
-        A = self.system.data.A
+        A = self.data.A
         c1, c2 = jnp.split(rhs, [A.shape[1]])
-        u, w = self.system.solve(c1 + c2 @ A, c2, _PASSES)
+        u, w = self._symmetric(c1 + c2 @ A, c2)
         return jnp.concatenate([u, w - c2])
 
 
@@ -99,22 +108,19 @@ class _Centring(AbstractStrategy):
     smoothing: Scalar
 
     def _error(self, root: Vector) -> Scalar:
-        units = self.data.units
-        x, z = jnp.split(root, [units.q.size])
+        x, z = jnp.split(root, [self.data.units.q.size])
         y = self.data.cone.dual._linearise(z, self.smoothing)[0]
-        Px, Ax, Ay = self.data.products(x, y)
-        primal = (Ax + y - z - units.b) / (1 + units.bounds)
-        return norm(jnp.concatenate([Px + units.q + Ay, primal]))
+        return norm(self.data.relative(self.data.errors(x, y, y - z)))
 
     def init(self, start: Vector) -> State:
         return State(start, self._error(start))
 
     def step(self, state: State) -> State:
         x, z = jnp.split(state.point, [self.data.units.q.size])
-        step = (
-            jnp.concatenate(newton_target(self.data, x, z, self.smoothing))
-            - state.point
-        )
+        system = newton_system(self.data, z, self.smoothing)
+        y = system.y
+        x, offset = newton_target(self.data, system, x, self.data.errors(x, y, y - z))
+        step = jnp.concatenate([x, y + offset]) - state.point
 
         def evaluate(length: Scalar) -> tuple[Scalar, Vector]:
             root = state.point + length * step

@@ -14,6 +14,7 @@ from ..base import AbstractMethod, Outcome
 from ..matrices import times
 from .lifted import Lifted
 from .problem import ConicProgram
+from .reduction import Reduction, worth_reducing
 from .scaled import Scaled
 from .steps import PathThenNewton
 
@@ -73,7 +74,9 @@ class PathFollowing(AbstractMethod):
         if start is not None:
             y = jnp.zeros_like(problem.b) if start.y is None else start.y
             guess = start.x / units.variable, y / units.multiplier
-        strategy = PathThenNewton(Scaled(problem), limits.tol, warm=start is not None)
+        data = Scaled(problem)
+        reduction = Reduction(data) if worth_reducing(data) else None
+        strategy = PathThenNewton(data, reduction, limits.tol, warm=start is not None)
         run = iterate(strategy, guess, limits)
         status = run.status(limits)
         infeasible = status == int(Status.infeasible)

@@ -85,6 +85,15 @@ class Scaled(eqx.Module):
     def products(self, x: Vector, y: Vector) -> Products:
         return Products(self.times_P(x), self.A @ x, y @ self.A)
 
+    def errors(self, x: Vector, y: Vector, s: Vector) -> Vector:
+        """`P x + q + A'y` and `A x + s - b`, end to end."""
+        Px, Ax, Ay = self.products(x, y)
+        return jnp.concatenate([Px + self.units.q + Ay, s - (self.units.b - Ax)])
+
+    def relative(self, errors: Vector) -> Vector:
+        """The errors, with each row's measured against its bound."""
+        return errors / (1 + jnp.pad(self.units.bounds, (self.units.q.size, 0)))
+
     def split(self, z: Vector) -> tuple[Vector, Vector]:
         """The complementary y and s with `y - s = z`."""
         y = self.cone.dual._linearise(z)[0]

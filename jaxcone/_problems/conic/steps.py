@@ -1,5 +1,6 @@
 """The default strategy: when to take path steps, when Newton steps, and when to stop."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from .conditions import certifies, optimality_error
 from .convexity import convexity, splitting_guess
 from .newton import newton_start, newton_step
 from .path import centre, path_step
+from .reduction import Reduction
 from .scaled import Point, Scaled
 
 _GUESS, _PATH, _FINISH, _DONE = range(4)
@@ -21,8 +23,6 @@ _GUESS, _PATH, _FINISH, _DONE = range(4)
 
 _NEWTON_PATIENCE = 3
 _PATH_PATIENCE = 5
-_WIDTH = 16
-"""The lanes of a batch that step together on a CPU."""
 
 
 class _Memory(NamedTuple):
@@ -37,12 +37,16 @@ class _Memory(NamedTuple):
     """The number of steps in this phase that brought no progress."""
     met: Flag
     """Whether any point has met the tolerance."""
+    reduced: Flag | None
+    """Whether the steps use the reduction, if there is one."""
 
 
 class PathThenNewton(AbstractStrategy):
     """Newton steps from a guess; failing that, the central path and Newton steps again."""
 
     data: Scaled
+    reduction: Reduction | None
+    """Where there is one it is tried first, and the whole program if that fails."""
     tol: float = eqx.field(static=True)
     warm: bool = eqx.field(static=True)
     """Whether the caller gave a start, and so wants few steps before extra digits."""
@@ -53,10 +57,7 @@ class PathThenNewton(AbstractStrategy):
         if data.P is not None:
             convex, strictly = convexity(data)
             if start is None:
-                start, hopeful = (
-                    splitting_guess(data, jnp.zeros_like(units.b)),
-                    strictly,
-                )
+                start, hopeful = splitting_guess(data), strictly
         point = centre(data)
         if start is not None:
             guess = newton_start(data, *start)
@@ -79,6 +80,7 @@ class PathThenNewton(AbstractStrategy):
             distance=unknown,
             idle=code(0),
             met=residual <= self.tol,
+            reduced=None if self.reduction is None else self.reduction.regular,
         )
         return State(point, residual, memory, status=status, provisional=True)
 
@@ -93,20 +95,36 @@ class PathThenNewton(AbstractStrategy):
     def _guess_target(self) -> float:
         return max(1e-2 * self.tol, self._target) if self.warm else self._target
 
+    def _take(
+        self,
+        step: Callable[[Scaled, Point], Point],
+        needed: Flag,
+        reduced: Flag | None,
+        point: Point,
+    ) -> Point:
+        if reduced is not None:
+            point = when_lane(
+                needed & reduced,
+                lambda reduction, point: reduction.step(step, point),
+                self.reduction,
+                point,
+            )
+            needed &= ~reduced
+        return when_lane(needed, step, self.data, point)
+
     def step(self, state: State) -> State:
         data, units, tol = self.data, self.data.units, self.tol
         old: _Memory = state.memory
         on_path = old.phase == _PATH
         by_newton = (old.phase == _GUESS) | (old.phase == _FINISH)
-        point = when_lane(on_path, path_step, data, old.point, _WIDTH)
-        point = when_lane(by_newton, newton_step, data, point, _WIDTH)
+        point = self._take(path_step, on_path, old.reduced, old.point)
+        point = self._take(newton_step, by_newton, old.reduced, point)
 
-        x, y, s = triple = point.normalised()
+        x, y, _ = triple = point.normalised()
         products = data.products(x, y)
         residual = optimality_error(units, triple, products)
         infeasible, unbounded = certifies(units, triple, products, tol)
-        primal = (products.Ax + s - units.b) / (1 + units.bounds)
-        errors = jnp.concatenate([products.Px + products.Ay + units.q, primal])
+        errors = data.relative(data.errors(*triple))
         *_, tau, kappa = point.parts()
         distance = tau * jnp.maximum(largest(errors), kappa)
 
@@ -132,12 +150,16 @@ class PathThenNewton(AbstractStrategy):
         stuck = ~progress & (idle >= patience)
         over = broken | stuck | jnp.where(on_path, residual <= tol, exact)
         last = over & by_newton & (met | (old.phase == _FINISH))
+        phase, reduced = old.phase + over, old.reduced
+        if reduced is not None:
+            again = last & ~met & reduced
+            phase = jnp.where(again, _PATH, phase)
+            last, reduced = last & ~again, reduced & ~again
         status = jnp.where(met, code(Status.solved), code(Status.stalled))
         status = jnp.where(last, status, RUNNING)
         status = jnp.where(~met & unbounded, code(Status.unbounded), status)
         status = jnp.where(~met & infeasible, code(Status.infeasible), status)
 
-        phase = old.phase + over
         unknown = jnp.full_like(residual, jnp.inf)
         memory = _Memory(
             point=select(over, select(on_path, best, centre(data)), point),
@@ -147,6 +169,7 @@ class PathThenNewton(AbstractStrategy):
             distance=jnp.where(on_path, jnp.minimum(distance, old.distance), unknown),
             idle=jnp.where(over, 0, idle),
             met=met,
+            reduced=reduced,
         )
         # A step that broke down is not taken.
         point, residual = select(

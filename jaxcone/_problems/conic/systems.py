@@ -72,15 +72,17 @@ class NewtonSystem(eqx.Module):
             self.factors = _Eliminated(data, z, smoothing, self.shift)
             return
         self.shift = eps**0.72
+        # The transpose is built, as LAPACK reads by columns. Padding and adding compiles
+        # to one pass over the matrix, where each concatenation would take its own.
         lower = jnp.concatenate(
-            [data.A, (1 - self.shift) * jnp.eye(m, dtype=z.dtype)], 1
+            [data.A.T, (1 - self.shift) * jnp.eye(m, dtype=z.dtype)]
         )
-        lower = jax.vmap(self.jacobian, 1, 1)(lower)
-        matrix = jnp.concatenate(
-            [jnp.concatenate([data.hessian(), data.A.T], 1), lower]
-        )
+        matrix = jnp.pad(jax.vmap(self.jacobian)(lower), ((0, 0), (n, 0)))
+        matrix += jnp.pad(data.A, ((n, 0), (0, m)))
+        if data.P is not None:
+            matrix += data.units.weight * jnp.pad(data.P, (0, m))
         diagonal = jnp.where(jnp.arange(n + m) < n, z.dtype.type(self.shift), -1)
-        self.factors = LU(_add_diagonal(matrix, diagonal))
+        self.factors = LU(_add_diagonal(matrix, diagonal).T)
 
     def solve(self, r1: Vector, r2: Vector, passes: int) -> tuple[Vector, Vector]:
         """dx and dy, refined against the system without its shift.

@@ -123,8 +123,8 @@ def _equilibrate(
 ) -> tuple[Vector, Vector, Scalar, Bool[Array, " m"]]:
     """Ruiz's passes on [[P, A'], [A, 0]], with P kept at size 1; and the nonzero rows."""
 
-    def one_pass(index: Array, carry: tuple) -> tuple:
-        columns, rows, curvature, _ = carry
+    def one_pass(carry: tuple) -> tuple:
+        columns, rows, curvature, _, index, _ = carry
         row_sizes = roles.layout.spread(rows * largest_entries(A, columns))
         column_sizes = columns * largest_entries(A, rows, transposed=True)
         if P is not None:
@@ -136,14 +136,20 @@ def _equilibrate(
         measuring = index == _PASSES
         row_step = jnp.where(index == 0, row_sizes, jnp.sqrt(row_sizes))
         column_step = jnp.where(index == 0, 1, jnp.sqrt(column_sizes))
+        steps = jnp.concatenate([column_step, row_step])
+        steps = power_of_two(jnp.where(measuring, 1, steps))
         return (
-            columns / power_of_two(jnp.where(measuring, 1, column_step)),
-            rows / power_of_two(jnp.where(measuring, 1, row_step)),
+            columns / steps[: q.size],
+            rows / steps[q.size :],
             curvature,
             row_sizes > 0,
+            index + 1,
+            (index == 0) | jnp.any(steps != 1),
         )
 
     ones = jnp.ones(q.shape, q.dtype), jnp.ones(b.shape, b.dtype)
-    start = *ones, jnp.zeros((), q.dtype), jnp.ones(b.shape, bool)
-    columns, rows, curvature, used = jax.lax.fori_loop(0, _PASSES + 1, one_pass, start)
+    start = *ones, jnp.zeros((), q.dtype), jnp.ones(b.shape, bool), 0, True
+    columns, rows, curvature, used, *_ = jax.lax.while_loop(
+        lambda carry: carry[-1], one_pass, start
+    )
     return columns, rows, jnp.where(curvature > 0, power_of_two(curvature), 0), used

@@ -29,12 +29,6 @@ from ._solver import Solver, cone_of, split_duals, suits_dense
 Sparse = scipy.sparse.csr_array
 
 
-class _Target(Solver):
-    """Has CVXPY write bounds as constraints, so that one map holds all the data."""
-
-    BOUNDED_VARIABLES = False
-
-
 class Canonical:
     """The conic form of a problem. It holds only constants, and hashes by identity."""
 
@@ -46,7 +40,7 @@ class Canonical:
     ):
         # A copy, so that the caller's problem keeps what it has compiled.
         copy = cp.Problem(problem.objective, problem.constraints)
-        data, chain, inverse = copy.get_problem_data(_Target(), enforce_dpp=True)  # pyright: ignore[reportArgumentType]
+        data, chain, inverse = copy.get_problem_data(Solver(), enforce_dpp=True)  # pyright: ignore[reportArgumentType]
         form: Any = data[settings.PARAM_PROB]  # pyright: ignore
         self.parameters, self.variables = tuple(parameters), tuple(variables)
         self.cone = cone_of(form.cone_dims)

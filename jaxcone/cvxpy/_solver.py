@@ -58,7 +58,9 @@ class Solver(ConicSolver):
     """
 
     SUPPORTED_CONSTRAINTS: ClassVar = [cp.Zero, cp.NonNeg, cp.SOC, SvecPSD]
-    BOUNDED_VARIABLES = True
+    # Bounds arrive as constraints. For a solver that takes them as such, CVXPY 1.9 also
+    # bounds its own variables, and for `pos(1 - multiply(y, X @ w))` it does so wrongly.
+    BOUNDED_VARIABLES = False
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
     PSD_SQRT2_SCALING = True
 
@@ -117,8 +119,7 @@ class Solver(ConicSolver):
         cache[self.name()] = solution if int(solution.status) == Status.solved else None
         if orders := data[self.DIMS].psd:
             rows = scipy.sparse.hstack([data[settings.A], data[settings.B][:, None]])
-            y, bounds = np.split(solution.y, [data[settings.B].size])
-            y = np.concatenate([averaging(orders, rows) @ y, bounds])
+            y = averaging(orders, rows) @ solution.y
             solution = eqx.tree_at(lambda solution: solution.y, solution, y)
         if verbose:
             print(solution)
@@ -168,16 +169,6 @@ def _stored(matrix: Any) -> Any:
 
 
 def _program(data: dict) -> ConicProgram:
-    """CVXPY's data, with a last block of rows for the finite bounds on variables."""
-    q = data[settings.C]
-    blocks, sides = [data[settings.A]], [data[settings.B]]
-    identity = scipy.sparse.csr_array(scipy.sparse.eye_array(q.size))
-    for sign, key in (-1, settings.LOWER_BOUNDS), (1, settings.UPPER_BOUNDS):
-        if data[key] is not None:
-            bounded = np.flatnonzero(sign * data[key] != np.inf)
-            blocks.append(sign * identity[bounded])
-            sides.append(sign * data[key][bounded])
-    b, cone = np.concatenate(sides), cone_of(data[Solver.DIMS])
-    A = _stored(scipy.sparse.vstack(blocks))
+    q, A, b = data[settings.C], _stored(data[settings.A]), data[settings.B]
     P = _stored(data[settings.P]) if settings.P in data else None
-    return ConicProgram(q, A, b, Product(cone, Orthant(b.size - cone.dim)), P)
+    return ConicProgram(q, A, b, cone_of(data[Solver.DIMS]), P)

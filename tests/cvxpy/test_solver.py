@@ -66,3 +66,12 @@ def test_refusals_name_their_cause(box):
         cp.Problem(cp.Minimize(x[0]), [power]).solve(solver=Solver())
     with pytest.raises(TypeError, match="max_iters"):
         box[0].solve(solver=Solver(), max_iters=3)
+
+
+@pytest.mark.slow
+def test_a_hinge_loss_agrees_with_clarabel(rng):
+    X, labels, w = rng.normal(size=(12, 3)), rng.choice([-1, 1], 12), cp.Variable(3)
+    loss = cp.sum(cp.pos(1 - cp.multiply(labels, X @ w)))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(w) + loss))
+    value = problem.solve(solver=Solver())
+    assert value == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-6)

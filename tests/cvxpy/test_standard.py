@@ -12,9 +12,9 @@ SUITES = (
     standard.StandardTestSDPs,
     standard.StandardTestInfeasibleProblems,
 )
-# Integer variables, the missing cones, a test that imports the solver SDPA, and one that
-# reads the data format of CVXPY's QP interface, whose problem is solved below.
-FOREIGN = ("test_mi_", "exp", "power", "test_lp_7", "test_qp_bound_attr")
+# Integer variables, the missing cones, a test that imports the solver SDPA, and two that
+# ask for bounds apart from the constraints, whose problems are solved below.
+FOREIGN = ("test_mi_", "exp", "power", "test_lp_7", "_bound_attr")
 CASES = [
     pytest.param(getattr(suite, name), id=name)
     for suite in SUITES
@@ -30,8 +30,9 @@ def test_standard_case(case):
 
 
 @pytest.mark.slow
-def test_standard_qp_with_bounds():
-    case = standard.qp_bound_attr()
+@pytest.mark.parametrize("build", [standard.lp_bound_attr, standard.qp_bound_attr])
+def test_standard_problem_with_bounds(build):
+    case = build()
     case.solve(Solver())
     case.verify_objective(places=4)
     case.verify_primal_values(places=4)

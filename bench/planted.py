@@ -83,7 +83,7 @@ def solve_all(blocks, problems, starts=None):
 
 
 def run(options):
-    count, rows = 5 if options.quick else 50, []
+    count, rows, warm_steps = 5 if options.quick else 50, [], []
     for family, (blocks, quadratic) in FAMILIES.items():
         rng = np.random.default_rng(0)
         drawn = [
@@ -105,7 +105,7 @@ def run(options):
         def moved(part, rng=rng):
             return part * (1 + 1e-3 * rng.normal(size=part.shape))
 
-        # A degenerate program has no solution near the old one once its data move.
+        # A degenerate program may have no solution near the old one once its data move.
         nearby = [
             d._replace(q=moved(d.q), A=moved(d.A), b=moved(d.b)) for d in problems
         ]
@@ -120,9 +120,11 @@ def run(options):
                 max(errors, default=None),
                 f"{single} / {len(drawn)}",
                 float(np.median(warm.steps[regular])),
-                float(np.median(warm.steps[warm.success])),
+                float(np.median(warm.steps)),
             ]
         )
+        warm_steps += warm.steps.tolist()
+    rows.append(["all", *[None] * 6, float(np.median(warm_steps))])
     header = [
         "family",
         "solved",

@@ -128,6 +128,20 @@ def test_unbounded_with_a_ray(b):
     assert solution.x[0] == pytest.approx(1)
 
 
+@given(seeds)
+def test_a_ray_in_the_kernel_of_a_singular_objective(seed):
+    rng = np.random.default_rng(seed)
+    data, ray = plant(rng, 6, MIXED), rng.normal(size=6)
+    ray /= np.linalg.norm(ray)
+    across = np.eye(6) - np.outer(ray, ray)
+    P, q = across @ data.P @ across, across @ data.q - 0.1 * ray
+    A = data.A @ across - np.outer(project(MIXED, rng.normal(size=len(data.b))), ray)
+    problem = data._replace(P=P, q=q, A=A, b=A @ data.x + data.s).program(MIXED)
+    solution = jc.solve(problem, start=jc.Start(data.x, data.y), history=True)
+    assert solution.status == jc.Status.unbounded
+    np.testing.assert_allclose(solution.x, 10 * ray, atol=1e-3)
+
+
 def test_contradictory_equalities():
     solution = box([0, 0], [[1, 1], [2, 2]], [1, 3], np.eye(2))
     assert solution.status == jc.Status.infeasible
@@ -214,6 +228,37 @@ def test_a_large_program_eliminates_its_cone_rows(rng):
     solution = jc.solve(data.program(blocks))
     assert solution.success
     np.testing.assert_allclose(solution.x, data.x, atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("equalities", ["independent", "nearly dependent", "redundant"])
+def test_a_large_program_with_many_equalities(rng, equalities):
+    blocks = [jc.Orthant(40), jc.Zero(400), jc.Free(2), jc.Lorentz(300)]
+    A = rng.normal(size=(742, 600))
+    if equalities != "independent":
+        A[41] = A[40] + (equalities != "redundant") * 1e-5 * A[41]
+    data = plant(rng, 600, blocks, A=A)
+    solution = jc.solve(data.program(blocks))
+    assert solution.success and kkt_error(data, blocks, solution) < 1e-9
+    np.testing.assert_allclose(solution.x, data.x, atol=1e-7)
+
+    b = data.b.copy()
+    A[1], b[1] = -A[0], -b[0] - 1
+    solution = jc.solve(data._replace(A=A, b=b).program(blocks))
+    assert solution.status == jc.Status.infeasible
+    np.testing.assert_allclose(solution.y @ A, 0, atol=1e-7)
+    np.testing.assert_allclose(solution.y @ b, -1)
+
+
+@pytest.mark.slow
+def test_a_wide_dense_program_is_solved_without_its_newton_matrix(rng):
+    # The nearest point of a half-space; the Newton matrix would take 80 GB.
+    a, target = rng.normal(size=(2, 100_000))
+    b = np.array([a @ target - 1])
+    problem = jc.ConicProgram(-target, a[None], b, jc.Orthant(1), lambda x: x)
+    np.testing.assert_allclose(jc.solve(problem).x, target - a / (a @ a), atol=1e-8)
+    linear = jc.ConicProgram(-a, a[None], b, jc.Orthant(1))
+    np.testing.assert_allclose(jc.solve(linear).value, -b[0], rtol=1e-7)
 
 
 @pytest.mark.slow

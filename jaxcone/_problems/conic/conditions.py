@@ -82,30 +82,41 @@ def optimality_error(
     return jnp.where(jnp.isnan(jnp.sum(errors)), jnp.nan, jnp.max(jnp.abs(errors)))
 
 
-def certifies(
+def certificate_errors(
     units: Units, point: Triple, products: Products, tol: float
-) -> tuple[Flag, Flag]:
-    """Whether y proves infeasibility, and whether x is a ray; s and y are in their cones.
+) -> tuple[Scalar, Scalar]:
+    """The errors of y as proof of infeasibility and of x as a ray, for s and y in cones.
 
     y needs `A'y = 0` and `b'y < 0`. x needs `P x = 0`, `A x + s = 0` and `q'x < 0`. Each
-    zero must hold to `tol`, both beside the vector's size and beside the margin, which
-    puts any solution beyond 1 / tol times the scale of the data.
+    zero is measured both beside the vector's size and beside the margin, so an error e
+    puts any solution, or its value, beyond 1 / e times the scale of the data. The error
+    is infinite if the margin is too small to trust.
     """
     x, y, s = point
     Px, Ax, Ay = products
+    Px = divide(Px, units.weight)
     rounding = 16 * float(jnp.finfo(x.dtype).eps)
 
-    def proves(error: Scalar, size: Scalar, margin: Scalar, terms: Scalar) -> Flag:
-        allowed = jnp.maximum(tol * jnp.minimum(size, margin), rounding * size)
-        return (error <= allowed) & (margin > tol * terms) & (margin * tol**0.5 > error)
+    def beside(error: Scalar, size: Scalar, margin: Scalar) -> Scalar:
+        return jnp.where(error <= rounding * size, 0, error / jnp.minimum(size, margin))
 
-    x_size, Ay_size, Px_size = _sizes(x, Ay, divide(Px, units.weight))
-    y_size, ray_error = _sizes(y, jnp.where(units.far, 0, Ax + s))
+    def trusted(error: Scalar, margin: Scalar, terms: Scalar) -> Flag:
+        return (margin > tol * terms) & (margin * tol**0.5 > error)
+
+    x_size, Ay_size, Px_size = _sizes(x, Ay, Px)
+    y_size, slack = _sizes(y, jnp.where(units.far, 0, Ax + s))
     price, prices = _sums(units.b * y, jnp.abs(units.b * y))
-    cost, costs = _sums(units.q * x, jnp.abs(units.q * x))
+    cost, costs, curvature = _sums(units.q * x, jnp.abs(units.q * x), x * Px)
+    # On the path P x falls only as the square root of the other errors, but x'Px as they.
+    ray = _larger(
+        beside(slack, x_size, -cost),
+        Px_size / x_size,
+        beside(curvature, x_size**2, cost**2),
+    )
+    proof = beside(Ay_size, y_size, -price)
     return (
-        proves(Ay_size, y_size, -price, prices),
-        proves(jnp.maximum(ray_error, Px_size), x_size, -cost, costs),
+        jnp.where(trusted(Ay_size, -price, prices), proof, jnp.inf),
+        jnp.where(trusted(slack, -cost, costs), ray, jnp.inf),
     )
 
 

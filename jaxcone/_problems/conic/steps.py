@@ -11,7 +11,7 @@ from ..._arrays import Flag, Scalar, Vector, largest, select
 from ..._newton.driver import RUNNING, AbstractStrategy, State, code
 from ..._newton.lanes import when_lane
 from ..._newton.status import Status, StepKind
-from .conditions import certifies, optimality_error
+from .conditions import certificate_errors, optimality_error
 from .convexity import convexity, splitting_guess
 from .newton import newton_start, newton_step
 from .path import centre, path_step
@@ -23,6 +23,14 @@ _GUESS, _PATH, _FINISH, _DONE = range(4)
 
 _NEWTON_PATIENCE = 3
 _PATH_PATIENCE = 5
+
+
+class _Proof(NamedTuple):
+    """A point that may be a certificate, and the status that it would prove."""
+
+    point: Point
+    error: Scalar
+    status: Int[Array, ""]
 
 
 class _Memory(NamedTuple):
@@ -37,6 +45,8 @@ class _Memory(NamedTuple):
     """The number of steps in this phase that brought no progress."""
     met: Flag
     """Whether any point has met the tolerance."""
+    proof: _Proof
+    """The best certificate so far."""
     reduced: Flag | None
     """Whether the steps use the reduction, if there is one."""
 
@@ -80,6 +90,7 @@ class PathThenNewton(AbstractStrategy):
             distance=unknown,
             idle=code(0),
             met=residual <= self.tol,
+            proof=_Proof(point, unknown, code(Status.infeasible)),
             reduced=None if self.reduction is None else self.reduction.regular,
         )
         return State(point, residual, memory, status=status, provisional=True)
@@ -123,10 +134,19 @@ class PathThenNewton(AbstractStrategy):
         x, y, _ = triple = point.normalised()
         products = data.products(x, y)
         residual = optimality_error(units, triple, products)
-        infeasible, unbounded = certifies(units, triple, products, tol)
+        infeasible, unbounded = certificate_errors(units, triple, products, tol)
+        claim = jnp.where(
+            infeasible <= jnp.maximum(unbounded, tol),
+            code(Status.infeasible),
+            code(Status.unbounded),
+        )
+        proof = _Proof(point, jnp.minimum(infeasible, unbounded), claim)
+        proof = select(proof.error < old.proof.error, proof, old.proof)
         errors = data.relative(data.errors(*triple))
         *_, tau, kappa = point.parts()
-        distance = tau * jnp.maximum(largest(errors), kappa)
+        # Past the floor, the whole point only shrinks.
+        floor = float(jnp.finfo(x.dtype).eps) ** 1.25
+        distance = jnp.maximum(tau * jnp.maximum(largest(errors), kappa), floor)
 
         broken = ~jnp.isfinite(residual)
         closer = on_path & (distance < 0.9 * old.distance)
@@ -157,8 +177,11 @@ class PathThenNewton(AbstractStrategy):
             last, reduced = last & ~again, reduced & ~again
         status = jnp.where(met, code(Status.solved), code(Status.stalled))
         status = jnp.where(last, status, RUNNING)
-        status = jnp.where(~met & unbounded, code(Status.unbounded), status)
-        status = jnp.where(~met & infeasible, code(Status.infeasible), status)
+        # A program with a huge solution has rough certificates on the way there. So one
+        # counts only if rounding errors have ended the path far from any solution.
+        lost = over & on_path & (least > tol**0.5)
+        proved = ~met & (proof.error <= jnp.where(lost, tol ** (2 / 3), tol))
+        status = jnp.where(proved, proof.status, status)
 
         unknown = jnp.full_like(residual, jnp.inf)
         memory = _Memory(
@@ -169,12 +192,14 @@ class PathThenNewton(AbstractStrategy):
             distance=jnp.where(on_path, jnp.minimum(distance, old.distance), unknown),
             idle=jnp.where(over, 0, idle),
             met=met,
+            proof=proof,
             reduced=reduced,
         )
         # A step that broke down is not taken.
         point, residual = select(
             broken, (state.point, state.residual), (point, residual)
         )
+        point = select(proved, proof.point, point)
         kind = jnp.where(on_path, code(StepKind.path), code(StepKind.newton))
         # An exactly complementary point beats the path's, even by a larger residual.
         final = last & ~broken & (residual <= jnp.minimum(tol, 10 * old.least))

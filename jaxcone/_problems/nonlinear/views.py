@@ -12,7 +12,7 @@ from ..._newton.driver import RUNNING, code
 from ..._newton.krylov import truncated_cg
 from ..._newton.solution import Answer, Start
 from ..._newton.status import Status
-from ..conic.conditions import Products, certifies
+from ..conic.conditions import Products, certificate_errors
 from ..conic.problem import ConicProgram
 from ..matrices import largest_entries, times
 from .problem import NonlinearProgram, PreparedProgram
@@ -84,7 +84,8 @@ class _Convex(AbstractProgram):
             Ax=Ax / units.slack,
             Ay=times(p.A, y, transposed=True) / units.gradient,
         )
-        infeasible, unbounded = certifies(units, units.scale(x, y, s), products, tol)
+        errors = certificate_errors(units, units.scale(x, y, s), products, tol)
+        infeasible, unbounded = (error <= tol for error in errors)
         price, gain = jnp.where(units.far, 0, p.b) @ y, -p._sign * p.q @ x
         worst = jnp.full_like(answer.value, p._sign * jnp.inf)
         status = jnp.where(unbounded, code(Status.unbounded), RUNNING)

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import Flag, Scalar, Vector, as_count, as_real, as_vector, is_traced
+from .._newton.sharding import auto_sharded
 from .algebra import AbstractAlgebra
 
 LinearMap = Callable[[Vector], Vector]
@@ -175,7 +176,7 @@ def _is_spoilt(jacobian: LinearMap, x: Vector) -> Flag:
 
 @jax.jit
 def _project_batch(cone: AbstractCone, x: Array) -> Array:
-    project = cone._project
+    project = auto_sharded(type(cone)._project)
     for _ in x.shape[:-1]:
-        project = jax.vmap(project)
-    return project(x)
+        project = jax.vmap(project, (None, 0))
+    return project(cone, x)

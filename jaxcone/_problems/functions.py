@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
 
@@ -37,4 +38,6 @@ def lift(function: Callable, x: jax.ShapeDtypeStruct, args: PyTree) -> Callable:
 
     Call it in `_prepare`: only leaves receive derivatives from the implicit rule.
     """
-    return eqx.filter_closure_convert(lambda x: function(x, args), x)
+    # Under `shard_map` an array's type holds the mesh, and must match that of later calls.
+    example = jnp.zeros(x.shape, x.dtype)
+    return eqx.filter_closure_convert(lambda x: function(x, args), example)

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Int
 from .._arrays import Scalar, is_traced, stop_gradient
 from .._newton.driver import code
 from .._newton.implicit import differentiable
+from .._newton.sharding import auto_sharded
 from .._newton.solution import Solution, Start
 from .._newton.status import Status, StatusArray
 from . import defaults  # noqa: F401 (registers a default method)
@@ -74,6 +75,7 @@ def solve(
 
 
 @eqx.filter_jit
+@auto_sharded
 @jax.default_matmul_precision("highest")
 def _solve(
     problem: AbstractProblem,

@@ -40,6 +40,31 @@ def gradients(mesh):
     return gradient.tolist()
 
 
+def layers(q):
+    """A projection, and the same point as the solution of three kinds of problem."""
+    cone, eye = jc.Lorentz(4), np.eye(4)
+    problems = (
+        jc.ConicProgram(-q, -eye, np.zeros(4), cone, eye),
+        jc.NonlinearProgram(lambda x, q: ((x - q) ** 2).sum(), args=q, domain=cone),
+        jc.Complementarity(lambda x, q: x - q, cone, q),
+    )
+    return cone.project(q) + sum(jc.solve(problem).x for problem in problems)
+
+
+def layer_gradients(mesh, by_device):
+    """On a mesh with explicit axes, by a bare `vmap` or within `shard_map`."""
+    batch, mapped = PartitionSpec("batch"), jax.vmap(layers)
+    if by_device:
+        mapped = jax.shard_map(
+            mapped, mesh=mesh, in_specs=batch, out_specs=batch, check_vma=False
+        )
+    points = jax.device_put(MATRICES[:, 0], NamedSharding(mesh, batch))
+    with jax.set_mesh(mesh):
+        gradient = jax.jit(jax.grad(lambda q: (mapped(q) ** 2).sum()))(points)
+    assert {shard.data.shape for shard in gradient.addressable_shards} == {(2, 4)}
+    return gradient.tolist()
+
+
 def main(port=None, rank=None):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
@@ -60,6 +85,8 @@ def main(port=None, rank=None):
         results["gradients"] = gradients(
             jax.make_mesh((4,), ("batch",), (AxisType.Auto,))
         )
+        mesh = jax.make_mesh((4,), ("batch",))
+        results["layers"] = [layer_gradients(mesh, manual) for manual in (False, True)]
     print(json.dumps(results))
 
 

@@ -5,8 +5,12 @@ import socket
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+
+import jaxcone as jc
+from tests.reference import project
 
 from . import on_devices
 
@@ -41,6 +45,9 @@ def test_four_devices_give_the_same_spectrum_and_gradients(alone):
     assert_allclose(results["search"], alone, rtol=0, atol=1e-9)
     assert_allclose(results["jit"], alone, rtol=0, atol=1e-9)
     assert_allclose(results["gradients"], on_devices.gradients(None), atol=1e-9)
+    # The gradient of norm(4 project(q))^2 is 32 project(q).
+    nearest = [project([jc.Lorentz(4)], q) for q in on_devices.MATRICES[:, 0]]
+    assert_allclose(results["layers"], 32 * np.array([nearest] * 2), atol=1e-6)
 
 
 def test_two_processes_give_the_same_spectrum(alone):

@@ -15,6 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..._arrays import as_count, is_traced, stop_gradient
 from ..._newton.implicit import differentiable
+from ..._newton.sharding import auto_sharded
 from ..base import choose_limits, choose_method
 from ..matrices import dtype_of, times
 from .chunks import Plan, Report, drive_chunks, scan_chunks
@@ -102,6 +103,7 @@ def search(
 
 
 @eqx.filter_jit
+@auto_sharded
 def _search_traced(problem: Eigenproblem, plan: Plan, key: PRNGKeyArray) -> Spectrum:
     found = scan_chunks(stop_gradient(problem), plan, key)
     return _with_derivatives(problem, plan.method, found)

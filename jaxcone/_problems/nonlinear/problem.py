@@ -102,8 +102,7 @@ class NonlinearProgram(AbstractProblem):
         wanted = common_dtype(functions) if start is None else dtype
         if wanted != dtype:
             functions = lifted(dtype := wanted)
-        like = jax.ShapeDtypeStruct((domain.dim,), dtype)
-        results = [jax.eval_shape(function, like).dtype for function in functions]
+        results = [f(jnp.zeros(domain.dim, dtype)).dtype for f in functions]
         wanted = np.result_type(dtype, *results)
         if wanted != dtype:
             functions = lifted(dtype := wanted)

@@ -26,7 +26,7 @@ def auto_sharded(function: Callable[..., _Result]) -> Callable[..., _Result]:
         if mesh is None:
             return function(*arguments)
         with jax.sharding.use_abstract_mesh(mesh):
-            return jax.sharding.auto_axes(
+            return jax.sharding.auto_axes(  # pyright: ignore[reportReturnType]
                 lambda arrays: function(*eqx.combine(arrays, rest)),
                 axes=mesh.explicit_axes,
                 out_sharding=PartitionSpec(),

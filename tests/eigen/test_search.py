@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcone as jc
+from tests.spectrum.exact import lorentz_spectrum
 
 from .truth import PARETO, PARETO_VALUES, lorentz_values, uniform_matrix, violation
 
@@ -81,7 +82,38 @@ def rotated(A):
 @pytest.mark.parametrize("block", [np.diag([1.0, 1], 1), SEGMENT + np.diag([0, 0, 3])])
 def test_a_defective_eigenvalue_is_reported_once(block):
     values = np.asarray(search(rotated(block), starts=300).values)
-    assert len(near := values[np.abs(values) < 1e-2]) == 1 and abs(near[0]) < 2e-5
+    assert len(near := values[np.abs(values) < 1e-2]) == 1 and abs(near[0]) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "A",
+    [
+        [[0, 2, -2], [1, 0, 1], [2, -2, 1]],
+        [[2, -2, 0], [0, 1, 1], [-2, -2, 1]],
+        *(
+            pytest.param(A, marks=pytest.mark.slow)
+            for A in [
+                [[1, 0, -2, 0], [0, 0, 2, -2], [0, 1, 0, -1], [0, 2, -2, 0]],
+                [[0, -1, -1, 1], [-1, 0, -1, 0], [-1, 0, 0, 0], [1, 1, 1, 1]],
+                [[-1, -1, -1, 1], [0, 0, 1, 0], [0, 0, 1, 1], [1, 1, 0, 0]],
+                [[1, -1, 1, 1], [0, 0, 0, -1], [0, -1, 1, 0], [1, 0, -1, 1]],
+            ]
+        ),
+    ],
+)
+def test_roots_of_multiplicity_three_to_five_match_exact_arithmetic(A):
+    exact = np.unique(lorentz_spectrum(A).round(12))
+    found = search(np.array(A), jc.Lorentz(len(A)), starts=300)
+    assert_allclose(found.values, exact, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-5, 1e-6])
+def test_two_close_eigenvalues_are_not_replaced_by_their_mean(gap):
+    A = rotated(np.array([[0, 1, 0], [gap**2, 0, 0], [0, 0, 3]]))
+    values = np.asarray(search(A, starts=300).values)
+    near = values[np.abs(values) < 1e-2]
+    assert len(near)
+    assert_allclose(np.abs(near), gap, rtol=1e-2)
 
 
 def test_a_complex_pair_near_the_real_axis_is_no_eigenvalue():

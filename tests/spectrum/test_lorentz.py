@@ -90,6 +90,23 @@ def test_a_disturbed_degenerate_matrix_is_right_or_in_doubt(n, rng):
     assert complete >= 11
 
 
+@pytest.mark.parametrize(
+    ("A", "change"),
+    [
+        # A sign is wrong by a little; an interval breaks; a triple root splits.
+        ([[0, 1, 2], [1, 0, 0], [2, 0, 0]], [[0, 0, 0], [0, 1, 0], [0, 0, 1]]),
+        ([[4, 1, 0], [0, 0, 0], [0, 0, 0]], [[0, 0, 0], [3, 0, 0], [4, 0, 0]]),
+        ([[0, -2, -2], [0, 0, 0], [2, 1, -2]], [[0, 0, 0], [0, 0, 1.3], [13, 0, 0]]),
+    ],
+)
+def test_a_change_just_above_rounding_is_not_taken_for_rounding(A, change):
+    assert lorentz(np.array(A)).complete
+    for size in 1e-11, 1e-12, 1e-13, -1e-11, -1e-12, -1e-13:
+        disturbed = A + size * np.array(change)
+        if (found := lorentz(disturbed)).complete:
+            assert distance(entries(found), lorentz_spectrum(disturbed)) <= 1e-6
+
+
 def test_a_large_multiple_of_the_identity_only_shifts_the_spectrum(rng):
     for _ in range(10):
         A = rng.integers(-9, 10, (3, 3))

@@ -38,6 +38,15 @@ def test_an_eigenvector_that_only_the_other_rows_single_out(push, has_zero):
     assert np.any(np.abs(found.values) < 1e-12) == has_zero
 
 
+@pytest.mark.parametrize("size", [1e-9, 1e-11, 1e-12, 1e-13])
+def test_a_sign_that_is_barely_wrong_gives_no_eigenvalue_in_a_complete_list(size):
+    # The eigenvector near the first axis has a negative entry, and on the axis y has one.
+    A = np.diag([2.0, 0, 0, 0])
+    A[1, 0] = -size
+    found = orthant(A)
+    assert not found.complete or np.abs(found.values).max() < 1e-6
+
+
 def test_a_huge_entry_does_not_merge_small_eigenvalues():
     values = [1e-9, 1, 2, 1e15]
     found = orthant(np.diag(values))

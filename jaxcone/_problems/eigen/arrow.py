@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from ..._arrays import Flag, Vector, norm
 from ..._cones.base import AbstractCone
 from ..._cones.lorentz import Lorentz
-from .pencils import AbstractPencil, DensePencil, Square, Step, System
+from .pencils import AbstractPencil, DensePencil, Step, System
+from .problem import Square
 from .sizes import Sizes
 
 

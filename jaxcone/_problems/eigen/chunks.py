@@ -19,6 +19,7 @@ from ..._newton.driver import Limits
 from ..matrices import dtype_of
 from .merge import Pairs, as_spectrum, merge
 from .method import AbstractEigenMethod, AbstractSampler
+from .multiple import LARGEST_ORDER, find_blurred, sharpen
 from .problem import Eigenproblem
 from .result import Spectrum
 
@@ -60,7 +61,7 @@ def scan_chunks(problem: Eigenproblem, plan: Plan, key: PRNGKeyArray) -> Spectru
 
     firsts = jnp.arange(0, plan.starts, chunk * plan.devices, dtype=jnp.int32)
     tally, _ = jax.lax.scan(add_chunk, _blank(problem, plan.capacity), firsts)
-    return _finish(problem, tally, plan.limits.tol)
+    return _finish(problem, tally, plan.limits.tol, sharp=True)[0]
 
 
 def drive_chunks(
@@ -80,7 +81,11 @@ def drive_chunks(
         return _sample(sampler, key, *span, chunk, plan.mesh)
 
     def found() -> Spectrum:
-        return _finish(problem, tally, plan.limits.tol)._trimmed()
+        # Few problems have a multiple eigenvalue, so the others compile nothing for it.
+        result, blurred = _finish(problem, tally, plan.limits.tol, sharp=False)
+        if blurred:
+            result, _ = _finish(problem, tally, plan.limits.tol, sharp=True)
+        return result._trimmed()
 
     tally, capacity = _blank(problem, plan.capacity), plan.capacity
     if threads > 1 and len(firsts) > 1:
@@ -188,7 +193,16 @@ def _add(tally: _Tally, pairs: Pairs, capacity: int) -> _Tally:
 
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
-def _finish(problem: Eigenproblem, tally: _Tally, tol: float) -> Spectrum:
-    return as_spectrum(
-        problem, tally.pairs, tol, converged=tally.converged, overflow=tally.overflow
+def _finish(
+    problem: Eigenproblem, tally: _Tally, tol: float, sharp: bool
+) -> tuple[Spectrum, Flag]:
+    """The result, and whether it has blurred values, which `sharp` would improve."""
+    pairs, blurred = tally.pairs, jnp.array(False)
+    if problem.cone.dim <= LARGEST_ORDER:
+        blurred = jnp.any(find_blurred(problem, pairs, tol))
+        if sharp:
+            pairs, _ = merge(sharpen(problem, pairs, tol), len(pairs.hits))
+    result = as_spectrum(
+        problem, pairs, tol, converged=tally.converged, overflow=tally.overflow
     )
+    return result, blurred

@@ -72,8 +72,7 @@ def as_spectrum(
     tol: float,
     *,
     converged: ArrayLike,
-    overflow: ArrayLike = False,
-    complete: ArrayLike = False,
+    overflow: ArrayLike,
 ) -> Spectrum:
     """The padded result for merged pairs. A pair that fails the conditions is dropped."""
     answers = jax.vmap(problem._answer)(pairs.vectors, pairs.values)
@@ -93,7 +92,7 @@ def as_spectrum(
         hits=column(pairs.hits, 0),
         interior=column(interior, False),
         count=jnp.sum(kept, dtype=jnp.int32),
-        complete=jnp.asarray(complete, bool),
+        complete=jnp.array(False),
         converged=jnp.asarray(converged, jnp.int32),
         overflow=jnp.asarray(overflow, bool),
     )

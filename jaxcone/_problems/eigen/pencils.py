@@ -18,10 +18,8 @@ from ..._arrays import Flag, Scalar, Vector, norm
 from ..._cones.base import AbstractCone, LinearMap
 from ..matrices import times, to_dense
 from .iterative import Rows, row_scales, stabilised_solve
-from .problem import Eigenproblem
+from .problem import Eigenproblem, Square
 from .sizes import Sizes
-
-Square = Float[Array, "n n"]
 
 
 class System(NamedTuple):

@@ -5,7 +5,9 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax as lx
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..._arrays import Scalar, Vector, common_dtype, divide, norm, stop_gradient
 from ..._cones.base import AbstractCone, as_cone
@@ -16,6 +18,8 @@ from ..base import AbstractMethod, AbstractProblem, fit_start
 from ..matrices import Linear, as_linear, cast, dtype_of, is_dense, shape_of, times
 from .iterative import Rows, StabilisedInverse, row_scales, rows_of
 from .sizes import measure
+
+Square = Float[Array, "n n"]
 
 _DENSE_LIMIT = 1000
 
@@ -61,6 +65,20 @@ class Eigenproblem(AbstractProblem):
         self.A = cast(matrices["A"], dtype)
         self.B = None if B is None else cast(matrices["B"], dtype)
 
+    def _check_finite(self) -> None:
+        """Outside `jit`: raise if the data hold NaN or infinity."""
+        for name, matrix in ("A", self.A), ("B", self.B):
+            # An operator may rightly hold infinite parameters; its products are judged.
+            with jax.ensure_compile_time_eval():
+                if isinstance(matrix, lx.AbstractLinearOperator):
+                    entries = [times(matrix, jnp.ones(self.cone.dim, dtype_of(matrix)))]
+                else:
+                    entries = jax.tree.leaves(matrix)
+            if not all(np.isfinite(part).all() for part in entries):
+                raise ValueError(
+                    f"`{name}` must be finite, got NaN or infinite entries."
+                )
+
     def _times_B(self, x: Vector) -> Vector:
         return x if self.B is None else times(self.B, x)
 
@@ -96,6 +114,10 @@ class Eigenproblem(AbstractProblem):
     def _equation(
         self, answer: Answer, method: AbstractMethod
     ) -> tuple[AbstractEquation, Vector]:
+        return self._normal_map(answer)
+
+    def _normal_map(self, answer: Answer) -> tuple["NormalMap", Vector]:
+        """The equation, scaled for an answer, and the root that stands for it."""
         frozen = stop_gradient(self)
         a, b = frozen._scale(answer), norm(frozen._times_B(answer.x))
         b = jnp.where(b > 0, b, 1)

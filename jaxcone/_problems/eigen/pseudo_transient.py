@@ -98,7 +98,7 @@ class PseudoTransient(AbstractEigenMethod):
     def _equation(
         self, problem: Eigenproblem, answer: Answer
     ) -> tuple[AbstractEquation, Vector]:
-        equation, root = problem._equation(answer, self)
+        equation, root = problem._normal_map(answer)
         matrix_free = problem._is_matrix_free(self.matrix_free)
         return dataclasses.replace(equation, matrix_free=matrix_free), root
 

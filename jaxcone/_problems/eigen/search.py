@@ -8,7 +8,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
@@ -17,7 +16,7 @@ from ..._arrays import as_count, is_traced, stop_gradient
 from ..._newton.implicit import differentiable
 from ..._newton.sharding import auto_sharded
 from ..base import choose_limits, choose_method
-from ..matrices import dtype_of, times
+from ..matrices import dtype_of
 from .chunks import Plan, Report, drive_chunks, scan_chunks
 from .method import AbstractEigenMethod
 from .problem import Eigenproblem
@@ -90,7 +89,7 @@ def search(
     plan = Plan(chosen, limits, starts, as_count("capacity", capacity, least=1), mesh)
 
     if not is_traced(problem):
-        _check_finite(problem)
+        problem._check_finite()
     # Under `jit` even an operation on concrete data gives a tracer.
     if not is_traced((problem, key, jnp.zeros(()) + 0)):
         with _reporter(progress, starts) as report:
@@ -106,11 +105,12 @@ def search(
 @auto_sharded
 def _search_traced(problem: Eigenproblem, plan: Plan, key: PRNGKeyArray) -> Spectrum:
     found = scan_chunks(stop_gradient(problem), plan, key)
-    return _with_derivatives(problem, plan.method, found)
+    return with_derivatives(problem, plan.method, found)
 
 
+@eqx.filter_jit
 @jax.default_matmul_precision("highest")
-def _with_derivatives(
+def with_derivatives(
     problem: Eigenproblem, method: AbstractEigenMethod, found: Spectrum
 ) -> Spectrum:
     """Attach the implicit rule row by row, so that one factorisation lives at a time."""
@@ -127,7 +127,8 @@ def _with_derivatives(
         return jax.lax.cond(jnp.isnan(pair[1]), lambda *pair: pair, attach, *pair)
 
     vectors, values = jax.lax.map(row, (found.vectors, found.values))
-    return dataclasses.replace(found, values=values, upper=values, vectors=vectors)
+    upper = jnp.where(found.upper > found.values, found.upper, values)
+    return dataclasses.replace(found, values=values, upper=upper, vectors=vectors)
 
 
 def _as_key(key: Any) -> PRNGKeyArray:
@@ -139,19 +140,6 @@ def _as_key(key: Any) -> PRNGKeyArray:
             f"`key` must be one key such as jax.random.key(0), got {key!r}."
         )
     return key
-
-
-def _check_finite(problem: Eigenproblem) -> None:
-    for name in "AB":
-        matrix = getattr(problem, name)
-        # An operator may rightly hold infinite parameters; it is judged by its products.
-        with jax.ensure_compile_time_eval():
-            if isinstance(matrix, lx.AbstractLinearOperator):
-                entries = [times(matrix, jnp.ones(problem.cone.dim, dtype_of(matrix)))]
-            else:
-                entries = jax.tree.leaves(matrix)
-        if not all(np.isfinite(part).all() for part in entries):
-            raise ValueError(f"`{name}` must be finite, got NaN or infinite entries.")
 
 
 @contextlib.contextmanager

@@ -10,7 +10,8 @@ from jaxtyping import Array
 from ..._arrays import Flag, divide, largest, norm
 from ..._cones import AbstractCone, Orthant, Zero
 from ..._cones.product import as_product
-from .candidates import Candidates, Square, noise_level, or_zeros, slack_level
+from ..eigen.problem import Square
+from .candidates import Candidates, noise_level, or_zeros, slack_level
 from .circular import Round, circular_candidates
 from .orthant import LARGEST_GROUP, orthant_candidates
 

@@ -15,7 +15,14 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from ..._arrays import Flag, Scalar, Vector, divide, norm
-from .candidates import Candidates, Square, magnitude, noise_level, slack_level
+from ..eigen.problem import Square
+from .candidates import (
+    Candidates,
+    magnitude,
+    noise_level,
+    rounding_level,
+    slack_level,
+)
 
 
 class Bordered(eqx.Module):
@@ -28,6 +35,7 @@ class Bordered(eqx.Module):
     tangent: Scalar
     shift: Scalar
     scale: Scalar
+    rounding: Scalar
     noise: Scalar
     slack: Scalar
 
@@ -42,6 +50,7 @@ class Bordered(eqx.Module):
         self.a = (A[0, 0] - self.shift) / self.scale
         self.b = A[0, 1:] * tangent / self.scale
         self.c, self.D = c / self.scale, D / self.scale
+        self.rounding = rounding_level(A) * size / self.scale
         self.noise = noise / self.scale
         self.slack = slack_level(A.dtype) * size / self.scale
 
@@ -61,8 +70,10 @@ class Bordered(eqx.Module):
         start: Scalar | None = None,
     ) -> Candidates:
         """With the eigenpair of a solution (mu, u), unless its height is negative."""
-        return found.add(
-            wanted & (self.height(mu, u) >= -self.slack),
+        height = self.height(mu, u)
+        wanted &= height >= -self.slack
+        return found.doubted(wanted & (height < -4 * self.rounding)).add(
+            wanted,
             self.value(mu, u),
             jnp.append(jnp.ones_like(mu), self.tangent * u),
             self.slack * self.scale,

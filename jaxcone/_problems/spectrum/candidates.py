@@ -12,12 +12,20 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._arrays import Flag, Scalar, Vector, norm
 
-Square = Float[Array, "n n"]
 _Tree = TypeVar("_Tree")
 
 
+def rounding_level(matrix: Array) -> float:
+    """The relative error that rounding is expected to leave: 2e-15 or 1e-6 at order 4.
+
+    Structure is looked for at the two wider levels below. If it holds there but not at
+    this one, it may be the data that break it, and the list is in doubt.
+    """
+    return 4 * len(matrix) ** 0.5 * float(jnp.finfo(matrix.dtype).eps)
+
+
 def noise_level(dtype: DTypeLike) -> float:
-    """The relative error that rounding leaves in a factorisation: 5e-14 or 1e-6."""
+    """The most relative error that rounding leaves in a factorisation: 5e-14 or 1e-6."""
     return float(jnp.finfo(dtype).eps) ** 0.85
 
 

@@ -10,8 +10,9 @@ import jax.scipy.linalg as jsl
 from ..._arrays import Flag, Scalar, norm
 from ..._cones import Circular, Lorentz, RotatedLorentz
 from ..._cones.rotated import reflect
+from ..eigen.problem import Square
 from .bordered import Bordered
-from .candidates import Candidates, Square, magnitude, noise_level, slack_level
+from .candidates import Candidates, magnitude, rounding_level, slack_level
 from .general import add_general
 from .symmetric import add_symmetric
 
@@ -46,7 +47,7 @@ def circular_candidates(
 
     branches = [lambda found: found.doubted(True), partial(add_symmetric, A, parts)]
     branches += [] if symmetric else [partial(add_general, parts)]
-    skew = norm(A - A.T) > noise_level(dtype) * size
+    skew = norm(A - A.T) > rounding_level(A) * size
     choice = jnp.where(reduces, 1 + skew, 0)
     found = Candidates.empty(min(rows, 4 * n), n, dtype)
     found = jax.lax.switch(choice, branches, found)

@@ -1,6 +1,5 @@
 """`spectrum`: enumerate where that can be done, and search where it cannot."""
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -11,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from ..._arrays import Flag, Scalar, Vector, as_count, is_traced, stop_gradient
-from ..._newton.implicit import differentiable
+from ..._arrays import Flag, as_count, is_traced, stop_gradient
 from ..._newton.lanes import when_lane
 from ..base import choose_limits
 from ..eigen import Eigenproblem, PseudoTransient, Spectrum, search
+from ..eigen.search import with_derivatives
 from ..matrices import Linear, dtype_of, is_dense, to_dense
 from .blocks import Blocks, enumerate_blocks
 from .candidates import Candidates, one_by_one
@@ -94,7 +93,7 @@ def solve_for_all(
     candidates, rough = enumerate_(rows)
     traced = is_traced((candidates, key))
     if not traced:
-        _check_finite(frozen)
+        frozen._check_finite()
         while capacity is None and candidates.overflow:
             rows *= 16
             candidates, rough = enumerate_(rows)
@@ -127,7 +126,9 @@ def solve_for_all(
         key = jax.random.key(0) if key is None else key
         found = _whenever(doubt, fall_back, (frozen, key), found)
     found = found if traced else found._trimmed()
-    return _with_derivatives(problem, found) if is_traced(problem) else found, doubt
+    if is_traced(problem):
+        found = with_derivatives(problem, PseudoTransient(), found)
+    return found, doubt
 
 
 @eqx.filter_jit
@@ -152,15 +153,6 @@ def _enumerate(
 def _is_symmetric(A: Linear) -> bool:
     """Whether A can be seen to be symmetric before anything is compiled."""
     return is_dense(A) and not is_traced(A) and np.array_equal(A, np.asarray(A).T)  # pyright: ignore[reportArgumentType]
-
-
-def _check_finite(problem: Eigenproblem) -> None:
-    for name in "AB":
-        leaves = jax.tree.leaves(
-            eqx.filter(getattr(problem, name), eqx.is_inexact_array)
-        )
-        if not all(np.isfinite(leaf).all() for leaf in leaves):
-            raise ValueError(f"`{name}` must have finite entries, got NaN or infinity.")
 
 
 def _standard_length(count: int) -> int:
@@ -208,16 +200,3 @@ def _whenever(
         value,
         width=1,
     )
-
-
-@eqx.filter_jit
-def _with_derivatives(problem: Eigenproblem, found: Spectrum) -> Spectrum:
-    def attach(x: Vector, value: Scalar) -> tuple[Vector, Scalar]:
-        answer = dataclasses.replace(stop_gradient(problem)._answer(x, value), x=x)
-        equation, root = problem._equation(answer, PseudoTransient())
-        answer = differentiable(equation, root, answer, ~jnp.isnan(value))
-        return answer.x, answer.value
-
-    vectors, values = jax.vmap(attach)(found.vectors, found.values)
-    upper = jnp.where(found.upper > found.values, found.upper, values)
-    return dataclasses.replace(found, values=values, upper=upper, vectors=vectors)

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Int
 
 from ..._arrays import Flag, Scalar, Vector
-from .candidates import Square, or_zeros
+from ..eigen.problem import Square
+from .candidates import or_zeros
 
 Mask = Bool[Array, " n"]
 Roots = Complex[Array, " n"]
@@ -92,9 +93,21 @@ class Eigenspace(eqx.Module):
     """The singular values that count as zero; none if `value` is no eigenvalue."""
 
     @property
+    def defect(self) -> Scalar:
+        """The least change of the matrix that makes this a repeated eigenvalue's space."""
+        singular = jnp.max(jnp.where(self.null, self.singular, 0))
+        return jnp.where(self.multiplicity > 1, singular, 0)
+
+    @property
     def gap(self) -> Scalar:
         """The least singular value that is not zero."""
         return jnp.min(jnp.where(self.null, 1, self.singular))
+
+    @property
+    def firmness(self) -> Scalar:
+        """The change of the matrix that it takes to turn the space by about 1."""
+        cosine = jnp.abs(self.U[:, -1] @ self.Vt[-1])
+        return self.gap * jnp.where(self.multiplicity > 1, 1, cosine)
 
 
 def shifted(matrix: Square, value: Array) -> Square:

@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax.numpy.linalg import norm
 
-from ..._arrays import Scalar, Vector, divide
+from ..._arrays import Flag, Scalar, Vector, divide
+from ..eigen.problem import Square
 from .bordered import Bordered, onto_sphere
-from .candidates import Candidates, Square, magnitude
+from .candidates import Candidates, magnitude
 from .eigenspaces import Eigenspace, Eigensystem, shifted, visit_eigenspaces
 from .regular import FAR, add_regular
 
@@ -33,12 +34,13 @@ def add_general(parts: Bordered, found: Candidates) -> Candidates:
 
     def visit(space: Eigenspace, carry: tuple) -> tuple:
         found, D, c = carry
-        stray = norm(jnp.where(space.null, parts.c @ space.U, 0))
-        hard = space.null[-1] & (stray <= 4 * parts.noise)
+        found, hard = _add_hard(parts, space, found)
         movable = hard | (jnp.sum(space.null) > 1)
         most = jnp.where(movable, space.multiplicity, 0)
-        found = _add_hard(parts, space, hard, found)
-        return found, *_deflate(D, c, space.value, most, parts.noise)
+        D, c, change = _deflate(D, c, space.value, most, parts.noise)
+        # A repeated eigenvalue is fragile; `_add_hard` has judged a simple one.
+        change = jnp.where(most > 1, jnp.maximum(change, space.defect), 0)
+        return found.doubted(change > parts.rounding), D, c
 
     # What stays in D is still a root for `add_regular`, which raises its own doubts.
     (found, D, c), _ = visit_eigenspaces(
@@ -48,17 +50,24 @@ def add_general(parts: Bordered, found: Candidates) -> Candidates:
 
 
 def _add_hard(
-    parts: Bordered, space: Eigenspace, hard: jax.Array, found: Candidates
-) -> Candidates:
-    """With the lowest and the highest solution at an eigenvalue of D."""
+    parts: Bordered, space: Eigenspace, found: Candidates
+) -> tuple[Candidates, Flag]:
+    """With the extreme solutions at an eigenvalue of D, and whether it is a hard one."""
     mu, null = space.value, space.null
+    stray = norm(jnp.where(null, parts.c @ space.U, 0))
+    hard = null[-1] & (stray <= 4 * parts.noise)
     gaps = jnp.where(null, 0, space.singular)
     # Coordinates are those of the right singular vectors.
     u, b = divide(-parts.c @ space.U, gaps), space.Vt @ parts.b
     room = 1 - jnp.sum(u * u)
     unit, touches = onto_sphere(u, gaps, parts.noise)
     touches &= room <= 10 * parts.noise
-    hard &= touches | (room > 0)
+    # Where the solutions nearly meet, or another eigenvalue is near, they are fragile.
+    margin, small = jnp.abs(room) * space.gap, parts.noise**0.5
+    doubt = (stray > parts.rounding) & ((margin <= small) | (space.multiplicity > 1))
+    doubt |= (margin > 4 * parts.rounding) & (jnp.abs(room) <= small)
+    found = found.doubted(hard & doubt)
+    solvable = hard & (touches | (room > 0))
     u, radius = jnp.where(touches, unit, u), jnp.sqrt(jnp.where(touches, 0, room))
 
     index = jnp.arange(len(u))
@@ -75,30 +84,32 @@ def _add_hard(
 
     lowest, highest = (u + radius * down) @ space.Vt, (u + radius * up) @ space.Vt
     start = parts.value(mu, jnp.where(interval, lowest, highest))
-    found = parts.record(found, hard & (spread > parts.slack), mu, lowest)
-    return parts.record(found, hard, mu, highest, start)
+    found = parts.record(found, solvable & (spread > parts.slack), mu, lowest)
+    return parts.record(found, solvable, mu, highest, start), hard
 
 
 def _deflate(
     D: Square, c: Vector, value: Scalar, most: jax.Array, noise: Scalar
-) -> tuple[Square, Vector]:
+) -> tuple[Square, Vector, Scalar]:
     """Move the eigenvalue to `FAR` in all left eigenvectors w with w'c = 0.
 
     Every regular solution u is orthogonal to such a w, so none of them changes. A Jordan
-    chain goes one link at a time.
+    chain goes one link at a time. The last result is the largest term that was neglected.
     """
 
     def step(state: tuple) -> tuple:
-        D, c, left = state
+        D, c, change, left = state
         pencil = jnp.column_stack([shifted(D, value), c])
         U, singular, _ = jnp.linalg.svd(pencil, full_matrices=False)
         null = singular <= 2 * noise
         moved = jnp.where(null[None, :], U, 0) @ U.T
         kept = -shifted(moved, jnp.ones_like(value))
         left = jnp.where(null[-1], left - jnp.sum(null), 0)
-        return kept @ D @ kept + FAR * moved, kept @ c, left
+        change = jnp.maximum(change, jnp.max(jnp.where(null, singular, 0)))
+        return kept @ D @ kept + FAR * moved, kept @ c, change, left
 
-    return jax.lax.while_loop(lambda state: state[2] > 0, step, (D, c, most))[:2]
+    start = D, c, jnp.zeros_like(value), most
+    return jax.lax.while_loop(lambda state: state[3] > 0, step, start)[:3]
 
 
 def _add_interior(parts: Bordered, found: Candidates) -> Candidates:
@@ -114,8 +125,9 @@ def _add_interior(parts: Bordered, found: Candidates) -> Candidates:
     def visit(space: Eigenspace, found: Candidates) -> Candidates:
         # Of the whole eigenspace, the projection of the axis lies deepest in the cone.
         x = jnp.where(space.null, space.Vt[:, 0], 0) @ space.Vt
-        return found.add(
-            space.null[-1] & (x[0] >= 0.5),
+        inside = space.null[-1] & (x[0] >= 0.5)
+        return found.doubted(inside & (space.defect > parts.rounding / size)).add(
+            inside,
             parts.shift + parts.scale * size * space.value,
             jnp.append(x[0], parts.tangent * x[1:]),
             parts.slack * parts.scale,

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ..._arrays import Flag, Scalar, Vector, divide, largest, norm
+from ..eigen.problem import Square
 from .candidates import (
     Candidates,
-    Square,
     for_each,
     magnitude,
     noise_level,
     or_zeros,
+    rounding_level,
     slack_level,
 )
 from .eigenspaces import Eigenspace, Eigensystem, Mask, visit_eigenspaces
@@ -157,13 +158,15 @@ class _Face(eqx.Module):
         normals = jnp.where(self.support[:, None], basis, y)
         slack = jnp.asarray(slack_level(basis.dtype), basis.dtype)
         t, multipliers = project_polyhedral(normals, jnp.sum(basis, axis=0), slack)
-        exists = norm(t) > 0.5
+        rounding, violation = rounding_level(self.A), -jnp.min(normals @ t)
+        exists = (norm(t) > 0.5) & (violation <= 10 * slack)
+        proven = exists & (violation * space.firmness <= 4 * rounding * norm(t))
         # A sign that is wrong by less than the error of the basis proves nothing.
         error = (self.noise + jnp.minimum(space.radius, self.noise**0.5)) / space.gap
-        refuted = norm(t) + error * jnp.sum(multipliers) < 1
-        proven = exists & (jnp.min(normals @ t) >= -10 * slack)
+        refuted = ~exists & (norm(t) + error * jnp.sum(multipliers) < 1)
         x = basis @ divide(t, jnp.linalg.norm(t))
-        return jnp.maximum(x, 0), proven, ~(proven | refuted)
+        doubt = ~(proven | refuted) | (space.defect > rounding)
+        return jnp.maximum(x, 0), exists, doubt
 
 
 def _least_entry(A: Square, B: Square | None) -> Scalar:

@@ -18,8 +18,9 @@ from ..._arrays import Flag, Scalar, Vector, divide
 from ..._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
 from ..._newton.linear import LU
 from ..._newton.status import Status, StepKind
+from ..eigen.problem import Square
 from .bordered import Bordered
-from .candidates import Candidates, Square, for_each, or_zeros
+from .candidates import Candidates, for_each, or_zeros
 from .eigenspaces import Eigensystem, Mask, Roots, centre, cluster, shifted
 
 FAR = 2.0
@@ -60,7 +61,9 @@ def add_regular(
         solved &= jnp.abs(point[-1] - root.real) < gap / 2
         found = parts.record(found, solved, point[-1], point[:-1])
 
-        suspect = ~multiple & (root.imag > 0) & (root.imag <= split[index])
+        # Three roots or more scatter further. Large matrices have many roots that close.
+        suspect = ~multiple & (root.imag > 0)
+        suspect &= root.imag <= jnp.maximum(split[index], scatter / len(D))
         blurred = or_zeros(suspect, lambda: _is_blurred(D, c, root, noise))
         unsettled = multiple | blurred | (simple & ~solved)
         members = jnp.where(multiple, members, distances <= gap)
@@ -74,9 +77,8 @@ def add_regular(
         )
         return (pending & ~(members & unsettled)).at[index].set(False), found
 
-    return jax.lax.while_loop(lambda state: jnp.any(state[0]), step, (pending, found))[
-        1
-    ]
+    start = pending, found
+    return jax.lax.while_loop(lambda state: jnp.any(state[0]), step, start)[1]
 
 
 def _is_blurred(D: Square, c: Vector, root: Complex[Array, ""], noise: Scalar) -> Flag:
@@ -112,7 +114,7 @@ def _resolve(
     # Away from the eigenvalues of D, a multiple root is one solution.
     touching = jnp.append(divide(u, norm(u)) @ Vt, mu)
     tangent = singular[-1] >= jnp.maximum(10 * radius, jnp.cbrt(noise))
-    tangent &= norm(newton.residual(touching)) <= parts.slack
+    tangent &= (miss := norm(newton.residual(touching))) <= parts.slack
 
     # Beside one, two roots differ in the sign of u along its eigenvector.
     free = jnp.sqrt(jnp.maximum(1 - jnp.sum(u[:-1] ** 2), 0))
@@ -130,7 +132,7 @@ def _resolve(
     return (
         jnp.where(tangent, touching[None, :], points),
         solved.at[0].max(tangent),
-        ~(barren | tangent | pair),
+        ~(barren | (tangent & (miss <= 4 * parts.rounding)) | pair),
     )
 
 

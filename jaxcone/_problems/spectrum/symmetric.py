@@ -13,8 +13,9 @@ from jaxtyping import Array
 from ..._arrays import Scalar, Vector, divide
 from ..._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
 from ..._newton.status import Status, StepKind
+from ..eigen.problem import Square
 from .bordered import Bordered, onto_sphere
-from .candidates import Candidates, Square, for_each, or_zeros
+from .candidates import Candidates, for_each, or_zeros
 
 
 def add_symmetric(A: Square, parts: Bordered, found: Candidates) -> Candidates:

@@ -151,6 +151,5 @@ def _merged(
     fits = (ends > starts) & (ends <= merged.high[entry(ends)])
     tops = jax.ops.segment_max(jnp.where(fits, ends, -jnp.inf), entry(ends), capacity)
     upper = jnp.maximum(result.values, tops[entry(result.values)])
-    return dataclasses.replace(result, upper=upper), result.count == jnp.sum(
-        merged.hits > 0
-    )
+    intact = result.count == jnp.sum(merged.hits > 0)
+    return dataclasses.replace(result, upper=upper), intact

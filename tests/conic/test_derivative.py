@@ -169,3 +169,16 @@ def test_the_backward_pass_stores_nothing_per_step(rng):
         return sum(leaf.size for leaf in jax.tree.leaves(residuals))
 
     assert stored(10) == stored(10_000) > 0
+
+
+@pytest.mark.slow
+def test_the_value_has_a_subgradient_at_a_degenerate_vertex():
+    # Three bounds meet at (1, 1). The multiplier of least norm has a negative entry.
+    A, q = np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([-1.0, -0.1])
+
+    def value(b):
+        return jc.solve(jc.ConicProgram(q, A, b, jc.Orthant(3))).value
+
+    y = -jax.grad(value)(np.array([1.0, 1, 2]))
+    assert np.all(y >= -1e-9)
+    np.testing.assert_allclose(y @ A, -q, atol=1e-9)

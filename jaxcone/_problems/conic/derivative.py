@@ -39,14 +39,22 @@ class ProjectionEquation(AbstractEquation):
         problem, units, point = self.problem, self.problem._units, self.answer(root)
         gradient = problem._sign * (problem._times_P(point.x) + problem.q)
         gradient += times(problem.A, point.y, transposed=True)
-        b = jnp.where(problem.b == jnp.inf, 0, problem.b)
-        slack = times(problem.A, point.x) + point.s - b
+        slack = self._slack_error(point)
         return jnp.concatenate([gradient / units.gradient, slack / units.slack])
 
+    def _slack_error(self, point: Answer) -> Vector:
+        b = jnp.where(self.problem.b == jnp.inf, 0, self.problem.b)
+        return times(self.problem.A, point.x) + point.s - b
+
     def answer(self, root: Vector) -> Answer:
-        x, z = jnp.split(root, [self.problem.q.size])
-        y = self.problem.cone.dual._project(z, self.smoothing)
-        return self.problem._answer(*self.problem._units.unscale(x, y, y - z))
+        problem, units = self.problem, self.problem._units
+        x, z = jnp.split(root, [problem.q.size])
+        y = problem.cone.dual._project(z, self.smoothing)
+        point = problem._answer(*units.unscale(x, y, y - z))
+        # The Lagrangian equals the objective at every root and is stationary there. So
+        # its derivative is a subgradient also where x or y is not unique.
+        price = jnp.sum(point.y * jnp.where(units.far, 0, self._slack_error(point)))
+        return Answer(point.x, point.y, point.s, point.value + problem._sign * price)
 
     def inverse(self, root: Vector) -> AbstractInverse:
         z = root[self.problem.q.size :]

@@ -16,11 +16,13 @@ from .._cones.product import as_product
 from .._newton.driver import Limits, iterate
 from .._newton.least_squares import LeastSquares
 from ._base import AbstractCFunction, as_cfunction
+from ._classical import NaturalResidual
 
 _Pairs = Float[Array, "count 2 dim"]
 _SCALES = (1.0, 0.01, 30.0)
 _LEVELS = (-2.0, -1.0, 0.0, 0.0, 1.0, 1.0, 2.0)
 _DESCENTS = 32
+_natural = NaturalResidual()._block
 
 
 class Counterexample(eqx.Module):
@@ -168,10 +170,6 @@ def _in_one_frame(
     parts = jnp.where(changed, levels[1:], jnp.maximum(jnp.stack([values, -values]), 0))
     compose = jax.vmap(lambda values: algebra._compose(frame, values))
     return algebra._compose(frame, values), compose(parts)
-
-
-def _natural(cone: AbstractCone, x: Vector, y: Vector) -> Vector:
-    return x - cone._project(x - y)
 
 
 @eqx.filter_jit

@@ -19,7 +19,6 @@ from ..eigen.merge import Pairs
 from ..eigen.method import AbstractEigenMethod, AbstractSampler, pool_width
 from ..eigen.problem import Eigenproblem
 from ..eigen.pseudo_transient import polish
-from ..matrices import times
 from .problem import Complementarity
 from .scaled import Units, answer_at, noise, regular_point, snap
 
@@ -125,11 +124,7 @@ class _EigenSystem(eqx.Module):
             z = noise(0, jnp.zeros(problem.cone.dim, self.a.dtype))
             start = Start(self.draw(z))
         x = divide(start.x, norm(start.x))
-        value = start.value
-        if value is None:
-            value = divide(
-                jnp.sum(x * times(problem.A, x)), jnp.sum(x * problem._times_B(x))
-            )
+        value = problem._rayleigh(x) if start.value is None else start.value
         return jnp.append(x, value * self.b / self.a)
 
     def draw(self, z: Vector) -> Vector:

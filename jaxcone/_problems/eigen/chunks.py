@@ -81,11 +81,7 @@ def drive_chunks(
         return _sample(sampler, key, *span, chunk, plan.mesh)
 
     def found() -> Spectrum:
-        # Few problems have a multiple eigenvalue, so the others compile nothing for it.
-        result, blurred = _finish(problem, tally, plan.limits.tol, sharp=False)
-        if blurred:
-            result, _ = _finish(problem, tally, plan.limits.tol, sharp=True)
-        return result._trimmed()
+        return _finish(problem, tally, plan.limits.tol, sharp=False)[0]._trimmed()
 
     tally, capacity = _blank(problem, plan.capacity), plan.capacity
     if threads > 1 and len(firsts) > 1:
@@ -98,7 +94,11 @@ def drive_chunks(
             capacity *= 8
         tally = added
         report(min(first + stride, starts), found)
-    return found()
+    # Few problems have a multiple eigenvalue, so the others compile nothing for it.
+    result, blurred = _finish(problem, tally, plan.limits.tol, sharp=False)
+    if blurred:
+        result, _ = _finish(problem, tally, plan.limits.tol, sharp=True)
+    return result._trimmed()
 
 
 def _chunk_size(sampler: AbstractSampler, problem: Eigenproblem) -> int:

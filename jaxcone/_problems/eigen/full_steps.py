@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..._arrays import Scalar, Vector, divide
+from ..._arrays import Scalar, Vector
 from ..._cones.base import AbstractCone
 from ..._cones.product import as_product
+from ..._cones.spectral import trace_product
 from ..._newton.driver import Limits, iterate
 from ..._newton.pool import iterate_many
 from ..._newton.solution import Start
 from ..._newton.steps import FullSteps
 from ..base import Outcome
-from ..matrices import dtype_of, times
+from ..matrices import dtype_of
 from .merge import Pairs
 from .method import AbstractEigenMethod, AbstractSampler, pool_width
 from .problem import Eigenproblem
@@ -128,7 +129,7 @@ class NaturalEquation(_AbstractFullSteps):
         )
 
     def _root(self, problem: Eigenproblem, start: Start) -> Vector:
-        value = _rayleigh(problem, start.x) if start.value is None else start.value
+        value = problem._rayleigh(start.x) if start.value is None else start.value
         y = problem._multiplier(start.x, value) if start.y is None else start.y
         return jnp.concatenate([start.x, y, value[None]])
 
@@ -182,14 +183,10 @@ class NormalEquation(_AbstractFullSteps):
         if start.value is not None:
             return jnp.append(z, start.value)
         x = problem.cone._project(z) if self.quotient == "projection" else z
-        return jnp.append(z, _rayleigh(problem, jnp.where(jnp.any(x != 0), x, z)))
+        return jnp.append(z, problem._rayleigh(jnp.where(jnp.any(x != 0), x, z)))
 
     def _vector(self, problem: Eigenproblem, root: Vector) -> Vector:
         return problem.cone._project(root[:-1])
-
-
-def _rayleigh(problem: Eigenproblem, x: Vector) -> Scalar:
-    return divide(jnp.sum(x * times(problem.A, x)), jnp.sum(x * problem._times_B(x)))
 
 
 def _trace(cone: AbstractCone, x: Vector) -> Scalar:
@@ -202,7 +199,6 @@ def _trace(cone: AbstractCone, x: Vector) -> Scalar:
     def block(cone: AbstractCone, x: Vector) -> Scalar:
         algebra = cone._algebra
         assert algebra is not None
-        identity = algebra._identity(x.dtype)
-        return algebra._rank * jnp.sum(identity * x) / jnp.sum(identity * identity)
+        return trace_product(algebra, algebra._identity(x.dtype), x)
 
     return jnp.sum(jnp.concatenate(as_product(cone)._map(block, x)))

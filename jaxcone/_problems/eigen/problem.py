@@ -85,6 +85,9 @@ class Eigenproblem(AbstractProblem):
     def _multiplier(self, x: Vector, value: Scalar) -> Vector:
         return times(self.A, x) - value * self._times_B(x)
 
+    def _rayleigh(self, x: Vector) -> Scalar:
+        return divide(jnp.sum(x * times(self.A, x)), jnp.sum(x * self._times_B(x)))
+
     def _sizes(self) -> tuple[Scalar, Scalar]:
         """The scales of A and of B, never zero."""
         return measure(self.A, self.B)[:2]

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ..._arrays import Flag, as_count, is_traced, stop_gradient
 from ..._newton.lanes import when_lane
+from ..._newton.sharding import auto_sharded
 from ..base import choose_limits
 from ..eigen import Eigenproblem, PseudoTransient, Spectrum, search
 from ..eigen.search import with_derivatives
@@ -69,7 +70,8 @@ def spectrum(
         )
     if capacity is not None:
         capacity = as_count("capacity", capacity, least=1)
-    found, _ = solve_for_all(problem, key, starts, capacity, progress, mesh)
+    find = auto_sharded(solve_for_all) if is_traced(problem) else solve_for_all
+    found, _ = find(problem, key, starts, capacity, progress, mesh)
     return found
 
 

@@ -28,6 +28,8 @@ class _Memory(NamedTuple):
     scales: Scales
     finishing: Flag
     penalty: Scalar
+    boost: Scalar
+    """The most by which a finishing step may multiply the penalty."""
     radius: Scalar
     violation: Scalar
     """The error in the constraints at the end of the last round."""
@@ -71,6 +73,8 @@ class Descent(AbstractStrategy):
             scales=scales,
             finishing=(start.y is not None) & (error < 0.3),
             penalty=(3 if program.convex else 10) * one,
+            # Conjugate gradients pay for a stiff matrix, where a factorisation does not.
+            boost=(jnp.inf if self.max_products is None else 1) * one,
             radius=one,
             violation=apart,
             record=jnp.inf * one,
@@ -89,9 +93,7 @@ class Descent(AbstractStrategy):
         old: _Memory = state.memory
         program, descending = self.program, ~old.finishing
         inspecting = state.residual <= self.tol
-        # Conjugate gradients pay for a stiff matrix, where a factorisation does not.
-        most = jnp.inf if self.max_products is None else 100 * old.penalty
-        stiff = _capped(jnp.clip(10 / old.error, old.penalty, most))
+        stiff = _capped(jnp.clip(10 / old.error, old.penalty, old.boost * old.penalty))
         penalty = jnp.where(old.finishing, stiff, old.penalty)
         request = Request(old.finishing, penalty, old.radius, old.error, inspecting)
         scaled, point = Scaled(program, old.scales), old.point.in_units(old.scales)
@@ -148,6 +150,7 @@ class Descent(AbstractStrategy):
         patient = kept & (old.tries < 1) & new.accurate & jnp.isfinite(new.error)
         hopeful = better | patient
         wary = ~hopeful & (self.max_products is not None)
+        slow = (new.error > 0.2 * old.error) & (old.boost < 100) & ~met
         anchor, anchor_error = select(
             better, (new.point, new.error), (old.anchor, old.anchor_error)
         )
@@ -157,6 +160,7 @@ class Descent(AbstractStrategy):
             anchor=anchor,
             anchor_error=anchor_error,
             finishing=hopeful,
+            boost=jnp.where(slow, 10 * old.boost, old.boost),
             gate=jnp.where(wary, anchor_error / 100, old.gate),
             tries=jnp.where(hopeful & ~better, old.tries + 1, 0),
         )

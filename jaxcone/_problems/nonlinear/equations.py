@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..._arrays import Vector, divide, norm, stop_gradient
+from ..._arrays import Scalar, Vector, divide, norm, stop_gradient
 from ..._newton.implicit import AbstractEquation
 from ..._newton.linear import AbstractInverse, PseudoInverse
 from ..._newton.solution import Answer
@@ -99,37 +99,41 @@ class _Refinement(AbstractInverse):
 
     def _solve(self, rhs: Vector, transposed: bool) -> Vector:
         eps = float(jnp.finfo(rhs.dtype).eps)
-        rho, shift = jnp.array([eps**-0.35, eps**0.5], rhs.dtype)
+        stiffest, shift = eps**-0.35, jnp.asarray(eps**0.5, rhs.dtype)
         product = _products(self.scaled, self.x, self.z)[transposed]
         y, s, _ = self.scaled.split(self.z)
-        *_, V = self.scaled.split(y - rho * s)
         at = Derivatives(self.scaled, self.x)
-        matrix = Curvature(at, y, V, rho, shift)
-        diagonal = matrix.diagonal()
 
-        def approximate(rhs: Vector) -> Vector:
+        def approximate(rhs: Vector, rho: Scalar) -> Vector:
+            *_, V = self.scaled.split(y - rho * s)
+            matrix = Curvature(at, y, V, rho, shift)
             a, b = jnp.split(rhs, [self.x.size])
             Vb = V(b)
             Tb = b + (rho - 1) * Vb
             force = a + at.transposed(-Tb if transposed else rho * Vb)
-            u = matrix.iterate_and_solve(force, eps**0.25, 5000, diagonal).step
+            rtol = jnp.clip(divide(norm(rhs), rho * norm(force)), eps**0.25, 0.01)
+            u = matrix.iterate_and_solve(force, rtol, 5000, matrix.diagonal()).step
             Ju = at.jacobian(u)
             VJu = V(Ju)
             rest = rho * VJu if transposed else -Ju - (rho - 1) * VJu
             return jnp.concatenate([u, Tb + rest])
 
         def refine(carry: tuple) -> tuple:
-            solution, left, _, count = carry
-            solution = solution + approximate(left)
-            return solution, unit - product(solution), norm(left), count + 1
+            solution, left, rho, idle, count = carry
+            solution = solution + approximate(left, rho)
+            before, left = norm(left), unit - product(solution)
+            idle += (rho >= stiffest) & ~(norm(left) < 0.95 * before)
+            slow = (count > 0) & ~(norm(left) < 0.2 * before)
+            rho = jnp.where(slow, jnp.minimum(30 * rho, stiffest), rho)
+            return solution, left, rho, idle, count + 1
 
         def unfinished(carry: tuple) -> jax.Array:
-            _, left, before, count = carry
-            falling = (count < 3) | (norm(left) < 0.95 * before)
-            return (norm(left) > eps**0.6) & falling & (count < 50)
+            _, left, _, idle, count = carry
+            return (norm(left) > eps**0.6) & (idle < 3) & (count < 50)
 
         size = norm(rhs)
         unit = divide(rhs, size)
-        start = jnp.zeros_like(unit), unit, size, jnp.int32(0)
+        rho = jnp.full_like(size, 100)
+        start = jnp.zeros_like(unit), unit, rho, jnp.int32(0), jnp.int32(0)
         solution, left, *_ = jax.lax.while_loop(unfinished, refine, start)
         return jnp.where(norm(left) <= eps**0.35, size * solution, jnp.nan)

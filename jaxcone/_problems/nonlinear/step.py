@@ -202,7 +202,9 @@ def _solve(
     # Conjugate gradients meet only the curvature that the right-hand side excites.
     probe = probes(1, gradient.size, gradient.dtype)[0]
     rhs = jnp.where(request.inspecting, probe, -gradient)
-    wanted = request.error * jnp.clip(request.error**0.5, 1e-3, 0.1)
+    # The penalty limits what a finishing step can gain, however well it is solved.
+    gain = jnp.maximum(request.error**0.5, 1 / request.penalty)
+    wanted = request.error * jnp.clip(gain, 1e-3, 0.1)
     rtol = jnp.where(
         request.finishing, wanted / largest(gradient), largest(gradient) ** 0.5
     )

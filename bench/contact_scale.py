@@ -10,10 +10,10 @@ from ._pile import pile
 from ._siconos import friction_error
 
 
-def measure(contacts, compliance):
+def measure(contacts, compliance, max_steps=None):
     W, q, mu = pile(contacts, compliance=compliance)
     problem = coulomb_friction(W, q, mu)
-    solve = jax.jit(lambda problem: jc.solve(problem, max_steps=100))
+    solve = jax.jit(lambda problem: jc.solve(problem, max_steps=max_steps))
     solve, compiling = timed(lambda: solve.lower(problem).compile())
     sol, seconds = timed(solve, problem)
     error = f"{friction_error(W, q, mu, sol.x):.0e}"
@@ -22,9 +22,11 @@ def measure(contacts, compliance):
 
 def run(options):
     sizes = [100, 1000] + [10_000] * (not options.quick) + [100_000] * options.full
+    cases = [(size, 0.01) for size in sizes] + [(100, 0)]
+    cases += [(1000, 0)] * (not options.quick) + [(10_000, 0, 200)] * options.full
     rows = []
-    for case in [(size, 0.01) for size in sizes] + [(1000, 0)] * (not options.quick):
+    for case in cases:
         cells, memory = isolated(measure, *case)
-        rows.append([*case, *cells, memory])
+        rows.append([*case[:2], *cells, memory])
     header = ["Contacts", "Compliance", "Nonzeros", "Status", "Steps", "Residual"]
     yield Table("contact-scale", [*header, "Compile (s)", "Solve (s)", "Peak MB"], rows)

@@ -50,26 +50,33 @@ def by_scs(G):
     return X, -result["y"][:order], milliseconds / 1000
 
 
-def plain(order):
+def plain(order, posed):
     """Solve with default settings, and check a gradient against the gallery's values."""
     G = instance(order)
     weights, direction = np.random.default_rng(1).normal(size=(2, order, order))
 
+    def distance(x, G):
+        return jnp.sum((jc.smat(x) - G) ** 2) / 2
+
+    def excess(x, _):
+        return jnp.diagonal(jc.smat(x)) - 1
+
     def loss(G, weights):
-        problem = jc.NonlinearProgram(
-            lambda x, G: jnp.sum((jc.smat(x) - G) ** 2) / 2,
-            lambda x, G: jnp.diagonal(jc.smat(x)) - 1,
-            jc.Zero(order),
-            G,
-            domain=jc.PSD(order),
-        )
-        solution = jc.solve(problem)
+        zero, psd = jc.Zero(order), jc.PSD(order)
+        if posed == "domain":
+            problem = jc.NonlinearProgram(distance, excess, zero, G, domain=psd)
+        else:
+            problem = jc.NonlinearProgram(
+                distance, lambda x, G: (excess(x, G), x), jc.Product(zero, psd), G
+            )
+        solution = jc.solve(problem, start=jc.svec(jnp.eye(order)))
         return jnp.sum(weights * jc.smat(solution.x)), solution
 
     (gradient, solution), seconds = timed(
         jax.jit(jax.grad(loss, has_aux=True)), G, weights
     )
-    residual = kkt_residual(G, np.asarray(jc.smat(solution.x)), np.asarray(solution.y))
+    X, y = np.asarray(jc.smat(solution.x)), np.asarray(solution.y[:order])
+    residual = kkt_residual(G, X, y)
     ahead, behind = (
         jc.smat(
             jc.solve(jc.gallery.nearest_correlation(G + h * direction), tol=1e-12).x
@@ -101,16 +108,9 @@ def run(options):
     yield Table("correlation", header, [row])
     if options.full:
         rows = []
-        for order in (160, 500):
-            result, memory = isolated(plain, order)
-            rows.append([order, f"{order * (order + 1) // 2:,}", *result, memory])
-        header = [
-            "Order",
-            "Variables",
-            "Status",
-            "Steps",
-            "Residual",
-            "Gradient's error",
-        ]
+        for posed in ("domain", "constraint"):
+            result, memory = isolated(plain, order, posed)
+            rows.append([order, posed, *result, memory])
+        header = ["Order", "PSD as", "Status", "Steps", "Residual", "Gradient's error"]
         header += ["Seconds with compiling", "Peak MB"]
         yield Table("correlation-plain", header, rows)

@@ -1,4 +1,4 @@
-"""Matrix-free linear solves: Lineax's GMRES, and truncated conjugate gradients."""
+"""Matrix-free linear solves: those of Lineax, and truncated conjugate gradients."""
 
 from collections.abc import Callable
 
@@ -20,11 +20,13 @@ def krylov_solve(
     preconditioner: LinearMap | None = None,
     definite: bool = False,
     max_products: int = 1000,
-    restart: int = 40,
+    restart: int | None = 40,
 ) -> tuple[Vector, Scalar]:
     """Solve `apply(u) = rhs` by CG if `definite`, else by restarted GMRES.
 
-    Returns u and its recomputed relative residual, which the caller must look at.
+    Without a `restart` it is BiCGStab, which is cheaper and forgets nothing at a restart,
+    but can fail near imaginary eigenvalues. Returns u and its recomputed relative
+    residual, which the caller must look at.
     """
     size = norm(rhs)
     unit = divide(rhs, size)
@@ -36,14 +38,22 @@ def krylov_solve(
         # Lineax also waits for its last update to fall below the tolerance, which costs
         # a whole cycle. In these large units the residual alone decides.
         stretch = 2.0 ** (jnp.finfo(rhs.dtype).nmant // 2 + 8)
-        cycles = 1 + -(-max_products // restart)
-        solver = lx.GMRES(0, rtol, norm=norm, max_steps=cycles, restart=restart)  # pyright: ignore[reportArgumentType]
+        if restart is None:
+            solver = lx.BiCGStab(0, rtol, norm=norm, max_steps=max_products // 2)  # pyright: ignore[reportArgumentType]
+        else:
+            cycles = 1 + -(-max_products // restart)
+            solver = lx.GMRES(0, rtol, norm=norm, max_steps=cycles, restart=restart)  # pyright: ignore[reportArgumentType]
         # Preconditioning on the right keeps the true residual as the one minimised.
         operator = lx.FunctionLinearOperator(
             lambda u: stretch * apply(precondition(u)), like
         )
         # `compute` is called directly: `linear_solve` would bring its derivative rule.
         step, *_ = solver.compute(solver.init(operator, {}), unit, {})
+        if restart is None:
+            # BiCGStab divides 0 by 0 if its first half step is exact, as this one then is.
+            image = operator.mv(unit)
+            first = divide(jnp.sum(image * unit), jnp.sum(image**2)) * unit
+            step = jnp.where(jnp.all(jnp.isfinite(step)), step, first)
         step = stretch * precondition(step)
     return size * step, norm(apply(step) - unit)
 

@@ -12,6 +12,7 @@ from jax.experimental import sparse
 from jaxtyping import Array
 
 from .._arrays import Vector, as_real, matmul
+from .sizes import probes
 
 Linear: TypeAlias = Array | sparse.BCOO | lx.AbstractLinearOperator
 """A matrix as a problem stores it."""
@@ -96,10 +97,10 @@ def times(matrix: Linear, x: Vector, *, transposed: bool = False) -> Vector:
         return operator.mv(x.astype(dtype_of(matrix))).astype(x.dtype)
     if isinstance(matrix, sparse.BCOO):
         # Plain gathers and scatters transform in every way; BCOO's own product does not.
-        rows, columns = matrix.indices.T[:: -1 if transposed else 1]
-        terms = matrix.data * x.at[columns].get(mode="fill", fill_value=0)
+        rows, factors = _by_entry(matrix, x, transposed)
+        terms = matrix.data * factors
         blank = jnp.zeros(matrix.shape[transposed], terms.dtype)
-        return blank.at[rows].add(terms, mode="drop")
+        return blank.at[rows].add(terms, mode="drop", wrap_negative_indices=False)
     return matmul(x, matrix) if transposed else matmul(matrix, x)
 
 
@@ -111,15 +112,22 @@ def largest_entries(
     An operator shows no entries, so a few products with random vectors estimate them.
     """
     if isinstance(matrix, lx.AbstractLinearOperator):
-        probes = jax.random.normal(jax.random.key(0), (8, weights.size), weights.dtype)
         multiply = jax.vmap(lambda x: times(matrix, x * weights, transposed=transposed))
-        return jnp.sqrt(jnp.mean(multiply(probes) ** 2, axis=0))
+        return jnp.sqrt(jnp.mean(multiply(probes(8, weights)) ** 2, axis=0))
     if isinstance(matrix, sparse.BCOO):
-        rows, columns = matrix.indices.T[:: -1 if transposed else 1]
-        terms = jnp.abs(matrix.data) * weights.at[columns].get(
-            mode="fill", fill_value=0
-        )
+        rows, factors = _by_entry(matrix, weights, transposed)
+        terms = jnp.abs(matrix.data) * factors
         blank = jnp.zeros(matrix.shape[transposed], terms.dtype)
         return blank.at[rows].max(terms, mode="drop")
     matrix = matrix.T if transposed else matrix
     return jnp.max(jnp.abs(matrix) * weights[None, :], axis=1, initial=0)
+
+
+def _by_entry(matrix: sparse.BCOO, x: Vector, transposed: bool) -> tuple[Array, Array]:
+    """The row of each stored entry, and the entry of x that it multiplies."""
+    rows, columns = matrix.indices.T[:: -1 if transposed else 1]
+    # BCOO pads with indices out of range, which read the final zero. Unlike `append`, a
+    # scatter keeps XLA from computing x anew for each entry of the matrix.
+    blank = jnp.zeros(x.size + 1, x.dtype)
+    padded = blank.at[jnp.arange(x.size, dtype=jnp.int32)].add(x)
+    return rows, padded.at[columns].get(mode="clip", wrap_negative_indices=False)

@@ -5,10 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-from jax.experimental.sparse import BCOO
-from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from .._arrays import Vector, as_real, as_vector, is_traced, norm
 from .._cones import Circular
@@ -50,9 +47,6 @@ def coulomb_friction(W: Any, q: ArrayLike, mu: ArrayLike) -> Complementarity:
             "`mu` must have one entry per contact, and `q` at least two: got shapes "
             f"{mu.shape} and {q.shape}."
         )
-    if scipy.sparse.issparse(W):
-        with jax.ensure_compile_time_eval():
-            W = as_linear("W", W)
     W = as_linear("W", W, jax.ShapeDtypeStruct(q.shape, q.dtype))
     if shape_of(W) != (q.size, q.size):
         raise ValueError(f"`W` must have shape {q.size, q.size}, got {shape_of(W)}.")
@@ -60,41 +54,12 @@ def coulomb_friction(W: Any, q: ArrayLike, mu: ArrayLike) -> Complementarity:
     W, q, mu = cast(W, dtype), q.astype(dtype), mu.astype(dtype)
     dimension = q.size // mu.size
     cones = jax.vmap(lambda angle: Circular(dimension, angle))(jnp.arctan(mu))
-    return Complementarity(
-        _shifted_velocity, stacked(cones, mu.size), (_product(W), q, mu)
-    )
+    return Complementarity(_shifted_velocity, stacked(cones, mu.size), (W, q, mu))
 
 
-def _product(W: Linear) -> Partial:
-    """The map `r -> W r`.
-
-    A contact has few neighbours, so the rows of a sparse W can be padded to one length.
-    Sums along them are several times as fast as the scatter of a general sparse product.
-    """
-    if not isinstance(W, BCOO) or is_traced(W.indices):
-        return Partial(times, W)
-    rows, columns = np.asarray(W.indices).T
-    stored = np.flatnonzero(np.maximum(rows, columns) < W.shape[0])
-    stored = stored[np.argsort(rows[stored], kind="stable")]
-    lengths = np.bincount(rows[stored], minlength=W.shape[0])
-    if not 0 < lengths.max() * lengths.size <= 4 * stored.size:
-        return Partial(times, W)
-    used = np.arange(lengths.max()) < lengths[:, None]
-    entry = np.zeros(used.shape, np.int32)
-    entry[used] = stored
-    return Partial(
-        _by_rows, jnp.where(used, W.data[entry], 0), jnp.asarray(columns[entry])
-    )
-
-
-def _by_rows(values: Array, columns: Array, r: Vector) -> Vector:
-    picked = r.at[columns].get(mode="clip", wrap_negative_indices=False)
-    return jnp.sum(values * picked, axis=1)
-
-
-def _shifted_velocity(r: Vector, args: tuple[Partial, Vector, Vector]) -> Vector:
-    product, q, mu = args
-    u = (product(r) + q).reshape(mu.size, -1)
+def _shifted_velocity(r: Vector, args: tuple[Linear, Vector, Vector]) -> Vector:
+    W, q, mu = args
+    u = (times(W, r) + q).reshape(mu.size, -1)
     # The norm has no derivative at zero, where a contact sticks.
     sliding = u[:, 1:]
     sticks = jnp.all(sliding == 0, axis=1)

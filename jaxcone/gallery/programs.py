@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._arrays import (
+    Flag,
     Scalar,
     Vector,
     as_count,
@@ -85,8 +86,8 @@ def matrix_completion(
 
     The variable is X by rows, followed by `svec(Y)`. The problem is not convex, and X = 0
     is a local solution, so it brings its own start; the default method moves on to
-    another after 100 steps without a solution. Entries where `mask` is false are
-    ignored, and may be NaN.
+    another from there, or after 100 steps without a solution. Entries where `mask` is
+    false are ignored, and may be NaN.
 
     Example:
         >>> matrix = jnp.array([[1.0, 2.0], [3.0, jnp.nan]])
@@ -112,6 +113,12 @@ class _Completion(AbstractStartedProgram):
         self.data = known, mask, jnp.asarray(rank, jnp.int32)
         cone = Product(Zero(size), Orthant(1))
         super().__init__(_misfit, _projector, cone, self.data, domain=Free(size))
+
+    def _is_trivial(self, value: Scalar) -> Flag:
+        """Whether the fit gains less on X = 0 than half of what one entry would."""
+        known = self.data[0]
+        gain = jnp.sum(known**2) / 2 - value
+        return (gain < largest(known) ** 2 / 4) & jnp.any(known != 0)
 
     def _start(self, index: Array) -> Vector:
         """The leading part of a completion of small nuclear norm, which is feasible.

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse
 
 import jaxcone as jc
+from bench._pile import pile
 from bench._siconos import read_contact
 from jaxcone.gallery.friction import coulomb_friction
 from tests import reference
@@ -102,6 +103,14 @@ def test_a_large_sparse_problem_and_its_gradient_need_no_matrix(rng):
     assert_coulomb(W, q, mu, sol.x, 1e-10)
     expected = reference.difference(lambda mu: compiled(mu)[0][0], mu, np.ones(count))
     np.testing.assert_allclose(gradient.sum(), expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_jammed_rigid_pile():
+    W, q, mu = pile(1000, compliance=0)
+    sol = jc.solve(coulomb_friction(W, q, mu), tol=2e-5)
+    assert sol.success
+    assert_coulomb(W, q, mu, sol.x, 1e-4)
 
 
 @pytest.mark.slow

@@ -52,8 +52,9 @@ def test_nearest_correlation_at_any_scale_and_its_gradient(rng):
 
 @pytest.mark.slow
 def test_matrix_completion():
-    for rank, density in [(1, 0.3), (2, 0.2), (3, 0.3)]:
-        known, mask = completion.instance(rank, density, seed=0)
+    # In the last, descent from the first start ends at X = 0.
+    for rank, density, seed in [(1, 0.3, 0), (2, 0.2, 0), (3, 0.3, 0), (1, 0.1, 21)]:
+        known, mask = completion.instance(rank, density, seed)
         problem = jc.gallery.matrix_completion(
             np.where(mask, known, np.nan), mask, rank
         )

@@ -8,8 +8,10 @@ import pytest
 from jaxcone._newton.krylov import KrylovInverse, krylov_solve, truncated_cg
 
 
-@pytest.mark.parametrize("definite", [False, True])
-def test_solves_and_reports_its_error(rng, definite):
+@pytest.mark.parametrize(
+    ("definite", "restart"), [(False, 5), (False, None), (True, 5)]
+)
+def test_solves_and_reports_its_error(rng, definite, restart):
     root = np.eye(30) + 0.1 * rng.normal(size=(30, 30))
     matrix = jnp.asarray(root @ root.T if definite else root)
 
@@ -21,7 +23,7 @@ def test_solves_and_reports_its_error(rng, definite):
             rtol,
             preconditioner=lambda h: h / jnp.diagonal(matrix),
             definite=definite,
-            restart=5,
+            restart=restart,
         )
 
     rhs = rng.normal(size=30)

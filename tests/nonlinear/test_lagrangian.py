@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxcone as jc
 from bench._hock_schittkowski import CASES
 
-from ..reference import project
+from ..reference import difference, project
 
 slow = pytest.mark.slow
 ROUTES = pytest.mark.parametrize("matrix_free", [False, pytest.param(True, marks=slow)])
@@ -35,6 +36,25 @@ def test_leaves_a_maximum(matrix_free):
     # The conditions hold exactly at 0.
     sol = jc.solve(concave(), method, start=np.zeros(1))
     assert sol.success and round(float(sol.x[0]), 7) in (-1, 2)
+
+
+@ROUTES
+def test_leaves_a_saddle_on_a_bound_without_a_multiplier(matrix_free):
+    def height(x, tilt):
+        return x[1] + tilt * x[0] ** 2
+
+    def outside(x, _):
+        return x @ x - 4
+
+    method = jc.AugmentedLagrangian(matrix_free=matrix_free)
+    # Along the circle the height is 2 + (tilt - 1 / 4) x[0]^2 + ... near (0, 2).
+    for tilt, expected in [(0.1, [2, 0]), (1.0, [0, 2])]:
+        problem = jc.NonlinearProgram(
+            height, outside, jc.Orthant(1), jnp.array(tilt), domain=jc.Orthant(2)
+        )
+        sol = jc.solve(problem, method, start=jc.Start([0.0, 2.0], [0.25]))
+        assert sol.success
+        np.testing.assert_allclose(sol.x, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(("f", "g"), [(1e-30, 1), (1e30, 1), (1, 1e-12), (1e-9, 1e15)])
@@ -144,7 +164,7 @@ def test_a_tiny_or_flat_objective_is_not_solved():
 
 
 @slow
-@pytest.mark.parametrize("number", [19, 71, 106])
+@pytest.mark.parametrize("number", [19, 33, 71, 106])
 def test_hock_schittkowski(number):
     case = CASES[number]
     sol = jc.solve(case.program(), start=np.array(case.start, float))
@@ -154,6 +174,32 @@ def test_hock_schittkowski(number):
 
 def _distance(x, c):
     return jnp.sum((x - c) ** 2) / 2
+
+
+@slow
+@pytest.mark.parametrize(("rows", "rank"), [(4, 4), (3, 3), (4, 2)])
+def test_a_linear_image_as_the_cone(rng, rows, rank):
+    """Square, wide and rank-deficient, against SciPy's nonnegative least squares."""
+    M = rng.normal(size=(rows, rank)) @ rng.uniform(0.1, 1, size=(rank, 4))
+
+    @jax.jit
+    def nearest(c):
+        cone = jc.LinearImage(M, jc.Orthant(4))
+        problem = jc.NonlinearProgram(
+            lambda x, c: _distance(jnp.sinh(x), c), lambda x, _: jnp.sinh(x), cone, c
+        )
+        sol = jc.solve(problem, start=np.ones(rows))
+        return jnp.sinh(sol.x), sol.success
+
+    def expected(c):
+        return M @ scipy.optimize.nnls(M, c)[0]
+
+    for _ in range(5):
+        c, h = M @ rng.uniform(0, 1, 4) + rng.normal(size=rows), rng.normal(size=rows)
+        point, slope, success = jax.jvp(nearest, (c,), (h,), has_aux=True)
+        assert success
+        np.testing.assert_allclose(point, expected(c), atol=1e-6)
+        np.testing.assert_allclose(slope, difference(expected, c, h, 1e-6), atol=1e-5)
 
 
 @slow

@@ -19,8 +19,9 @@ from ..eigen.merge import Pairs
 from ..eigen.method import AbstractEigenMethod, AbstractSampler, pool_width
 from ..eigen.problem import Eigenproblem
 from ..eigen.pseudo_transient import polish
+from ..sizes import noise
 from .problem import Complementarity
-from .scaled import Units, answer_at, noise, regular_point, snap
+from .scaled import Units, answer_at, regular_point, snap
 
 
 class CFunctionNewton(AbstractEigenMethod):

@@ -26,7 +26,8 @@ from ..._newton.solution import Answer, Start
 from ..base import AbstractMethod, AbstractProblem, fit_start
 from ..functions import as_function, lift
 from ..matrices import as_linear
-from .scaled import NormalMap, Units, finite, noise, norms
+from ..sizes import probes
+from .scaled import NormalMap, Units, finite, norms
 
 _LARGEST_DENSE = 2000
 
@@ -104,8 +105,7 @@ class Complementarity(AbstractProblem):
         """
         cone, eps = self.cone, float(jnp.finfo(x.dtype).eps)
         # Irregular factors keep sums from cancelling.
-        probe = noise(0, x)
-        probe = jnp.sign(probe) * (0.5 + jnp.abs(probe) / 3.5)
+        probe = probes(1, x)[0]
         y, slope = jax.linearize(self._function, x)
         along, terms, typical = finite(
             jax.vmap(slope)(jnp.stack([x, probe * x, probe]))

@@ -6,7 +6,6 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from ..._arrays import Scalar, Vector, divide, largest, norm
@@ -16,6 +15,7 @@ from ..._newton.implicit import AbstractEquation
 from ..._newton.krylov import KrylovInverse
 from ..._newton.linear import AbstractInverse, Matrix, PseudoInverse
 from ..._newton.solution import Answer
+from ..sizes import by_block, noise
 
 Function = Callable[[Vector], Vector]
 
@@ -28,19 +28,6 @@ _LARGEST_SLACK = 1e3
 def finite(array: Array) -> Array:
     """The array with zero for each NaN and infinity."""
     return jnp.where(jnp.isfinite(array), array, 0)
-
-
-def noise(seed: Array | int, like: Vector) -> Vector:
-    """Entries of mean 0 and variance 1, uniform, that depend only on the seed.
-
-    A multiplicative hash is random enough for probes, and compiles far faster than
-    `jax.random` does.
-    """
-    bits = jnp.arange(like.size, dtype=jnp.uint32) * np.uint32(0x9E3779B9)
-    bits += (jnp.asarray(seed).astype(jnp.uint32) + 1) * np.uint32(0x7FEB352D)
-    for factor in 0x85EBCA6B, 0xC2B2AE35:
-        bits = (bits ^ (bits >> 15)) * np.uint32(factor)
-    return (bits.astype(like.dtype) * 2.0**-31 - 1) * 3**0.5
 
 
 def norms(*vectors: Vector) -> Array:
@@ -113,7 +100,7 @@ class Units(eqx.Module):
         size = jnp.where(size > 0, size, largest(y))
         size = jnp.where(size > 0, size, 1)
         # The rounding errors of a huge slack must not drown the other blocks.
-        slack = _block_mean(cone, jnp.abs(y)) / (size * _LARGEST_SLACK)
+        slack = by_block(cone, jnp.abs(y), jnp.mean) / (size * _LARGEST_SLACK)
         return cls(rows / (size * jnp.maximum(slack, 1)), columns * size)
 
     def apply(self, function: Function) -> Function:
@@ -124,11 +111,6 @@ class Units(eqx.Module):
 def block_norm(cone: AbstractCone, x: Vector) -> Scalar:
     """The root mean square of the norms of the indivisible blocks."""
     return norm(x) / sum(as_product(cone)._layout.counts) ** 0.5
-
-
-def _block_mean(cone: AbstractCone, entries: Vector) -> Vector:
-    layout = as_product(cone)._layout
-    return layout.spread(entries, jnp.mean)
 
 
 def _equilibrate(
@@ -156,7 +138,7 @@ def _equilibrate(
             return jnp.stack([entries.sum(axis=1), entries.sum(axis=0)])
 
     def sweep(_: Array, factors: Array) -> Array:
-        sizes = jax.vmap(lambda v: _block_mean(cone, v))(squares(*factors))
+        sizes = jax.vmap(lambda v: by_block(cone, v, jnp.mean))(squares(*factors))
         # A row or column of rounding errors must stay small.
         real = sizes > float(jnp.finfo(x.dtype).eps) ** 2 * jnp.max(sizes)
         return factors / jnp.sqrt(jnp.sqrt(jnp.where(real, sizes, 1)))

@@ -6,6 +6,10 @@ With p the projection of z smoothed by mu = t^2, it drives (H, t) to zero, where
 
 For a monotone F and t > 0 the Jacobian in z is regular and H has exactly one root. Each
 step is Newton's for H = 0 and t = target together, as in Qi, Sun and Zhou's method.
+
+A *proximal* step from p0 adds `weight (p - p0)` to H, which leaves the roots alone. It
+is bounded along the null space of a singular Jacobian, and may raise the merit, so that
+a few blocks at their kinks do not hold up all the others.
 """
 
 from typing import ClassVar
@@ -24,6 +28,7 @@ from ..._newton.linear import LU
 from ..._newton.solution import Start
 from ..._newton.status import Status, StepKind
 from ..base import AbstractMethod, Outcome, default_method
+from ..sizes import noise
 from .problem import Complementarity
 from .scaled import (
     Units,
@@ -31,7 +36,6 @@ from .scaled import (
     block_norm,
     matrix_of,
     newton_map,
-    noise,
     regular_point,
     snap,
 )
@@ -43,6 +47,8 @@ _NEIGHBOURHOOD = 3
 """... once H is within this multiple of t."""
 _PATIENCE = 8
 """An attempt ends after this many steps that do not cut the merit by a fifth."""
+_LEEWAY = 4
+"""The factor by which a proximal step may raise the merit."""
 
 
 class SmoothingNewton(AbstractMethod):
@@ -50,13 +56,14 @@ class SmoothingNewton(AbstractMethod):
 
     It balances the Jacobian, then follows the roots of a smoothed, regularised normal
     map as the smoothing vanishes, and converges superlinearly at a regular solution. A
-    singular monotone map is no obstacle. Where a non-monotone one stalls it, it raises
-    the smoothing again or jumps to a pseudo-random point, in turn.
+    singular monotone map is no obstacle. Where a non-monotone one stalls it, it goes on
+    with more smoothing and a proximal term, or jumps to a pseudo-random point, in turn.
 
     Args:
         restarts: How often it may do so before it ends as `stalled`.
-        matrix_free: Solve the Newton systems, and those for derivatives, by GMRES with
-            the balancing as preconditioner. None does so above 2,000 unknowns.
+        matrix_free: Solve the Newton systems, and those for derivatives, by Krylov
+            methods with the balancing as preconditioner. None does so above 2,000
+            unknowns.
 
     Example:
         >>> problem = jc.Complementarity(lambda x, _: x**3 - 8, jc.Orthant(1))
@@ -96,6 +103,8 @@ class _Attempt(eqx.Module):
     units: Units
     z: Vector
     t: Scalar
+    weight: Scalar
+    """The weight of the proximal term, or 0 for an attempt without one."""
     record: Scalar
     """The merit after the last step that made progress."""
     idle: Int[Array, ""]
@@ -122,7 +131,7 @@ class _Steps(AbstractStrategy):
         error = self.problem._error(x)
         # F may be undefined on the boundary: the first step then moves inside.
         error = jnp.where(jnp.isfinite(error), error, jnp.finfo(x.dtype).max)
-        blank = _Attempt(Units(x, x), x, error, error, code(0))
+        blank = _Attempt(Units(x, x), x, error, error, error, code(0))
         return State(x, error, _Memory(blank, code(0), jnp.array(True), x, error))
 
     def step(self, state: State) -> State:
@@ -139,7 +148,10 @@ class _Steps(AbstractStrategy):
             error < memory.least, (x, error), (memory.best, memory.least)
         )
 
-        stuck = (attempt.idle >= _PATIENCE) | ~jnp.isfinite(merit)
+        # The more blocks there are, the longer some of them keep crossing their kinks.
+        patience = _PATIENCE + jnp.where(attempt.weight > 0, x.size // 20, 0)
+        stuck = (attempt.idle >= patience) | ~jnp.isfinite(merit)
+        stuck |= ~solved & (attempt.weight == 0) & (memory.number < self.restarts)
         rounding = (least < 1e3 * eps) & (memory.number >= 1)
         reason = jnp.where(
             solved, code(Status.stalled), code(Status.linear_solve_failed)
@@ -161,7 +173,7 @@ class _Steps(AbstractStrategy):
         return block_norm(self.problem.cone, vector)
 
     def _begin(self, last: _Attempt, memory: _Memory) -> _Attempt:
-        """Attempt 0 leaves the start, odd ones reheat the last, and even ones jump."""
+        """Attempt 0 leaves the start, odd ones go on proximally, and even ones jump."""
         function, cone = self.problem._function, self.problem.cone
         # Depending on `last` keeps XLA from hoisting this out of its branch.
         x = jnp.where(last.idle < 0, last.z, memory.best)
@@ -182,11 +194,12 @@ class _Steps(AbstractStrategy):
         reheat = (memory.number % 2 == 1) & jnp.isfinite(last.record)
         again = select(reheat, (last.units, last.z, heat), (units, *jump))
         units, z, t = select(memory.number == 0, (units, z, t), again)
-        return _Attempt(units, z, t, jnp.full_like(t, jnp.inf), code(0))
+        weight = jnp.where(reheat, 0.1 * jnp.minimum(t, 1), 0)
+        return _Attempt(units, z, t, weight, jnp.full_like(t, jnp.inf), code(0))
 
     def _descend(self, attempt: _Attempt) -> tuple[_Attempt, Scalar, Flag, Flag]:
         """One step: also its merit, and whether it was full and its system solved."""
-        cone, z = self.problem.cone, attempt.z
+        cone, z, weight = self.problem.cone, attempt.z, attempt.weight
         function = attempt.units.apply(self.problem._function)
         eps = float(jnp.finfo(z.dtype).eps)
         t = jnp.maximum(attempt.t, eps)
@@ -198,34 +211,47 @@ class _Steps(AbstractStrategy):
         y, slope = jax.linearize(function, p)
         error = self._size(normal(z, t, p, y))
         near = error <= _NEIGHBOURHOOD * t
-        dt = jnp.where(near, t * jnp.minimum(_CUT, jnp.sqrt(t)) - t, 0)
+        cut = jnp.where(weight > 0, _CUT, jnp.minimum(_CUT, jnp.sqrt(t)))
+        dt = jnp.where(near, t * cut - t, 0)
         dp = jax.jvp(lambda t: cone._project(z, t * t), (t,), (dt,))[1]
-        rhs = normal(z, t, p + dp, y + slope(dp)) + 2 * _REGULARISATION * t * dt * p
-        dz, solved = self._solve(newton_map(slope, V, _REGULARISATION * t * t), -rhs)
+        rhs = normal(z, t, p + dp, y + slope(dp) + weight * dp)
+        rhs += 2 * _REGULARISATION * t * dt * p
+        shift = _REGULARISATION * t * t + weight
+        dz, solved = self._solve(newton_map(slope, V, shift), -rhs, weight > 0)
 
-        def evaluate(length: Scalar) -> tuple[Scalar, None]:
+        def evaluate(length: Scalar) -> tuple[Scalar, Scalar]:
+            """The merit with the proximal term, and without."""
             z_new, t_new = z + length * dz, t + length * dt
-            p = cone._project(z_new, t_new * t_new)
-            error = self._size(normal(z_new, t_new, p, function(p)))
-            return jnp.hypot(error, t_new), None
+            p_new = cone._project(z_new, t_new * t_new)
+            H = normal(z_new, t_new, p_new, function(p_new))
+            pair = jnp.stack([H + weight * (p_new - p), H])
+            return tuple(jnp.hypot(jax.vmap(self._size)(pair), t_new))
 
-        merit = jnp.hypot(error, t)
+        bar = jnp.hypot(error, t) * jnp.where(weight > 0, _LEEWAY, 1)
         # If no length is accepted the shortest is taken: it may cross a kink of F.
-        trial = backtrack(evaluate, merit, -merit, tries=10)
-        length = trial.length
-        progress = trial.merit < 0.8 * attempt.record
+        trial = backtrack(evaluate, bar, -bar, tries=10)
+        length, merit = trial.length, trial.result
+        progress = merit < 0.8 * attempt.record
+        factor = jnp.where(solved & (length >= 0.5), jnp.where(length == 1, 0.6, 1), 2)
         moved = _Attempt(
             attempt.units,
-            jnp.where(jnp.isfinite(trial.merit), z + length * dz, z),
+            jnp.where(jnp.isfinite(merit), z + length * dz, z),
             t + length * dt,
-            jnp.where(progress, trial.merit, attempt.record),
+            jnp.where(weight > 0, jnp.clip(factor * weight, eps, 1), 0),
+            jnp.where(progress, merit, attempt.record),
             jnp.where(progress, 0, attempt.idle + 1),
         )
-        return moved, trial.merit, length == 1, solved
+        return moved, merit, length == 1, solved
 
-    def _solve(self, apply: LinearMap, rhs: Vector) -> tuple[Vector, Flag]:
-        if self.matrix_free:
-            step, error = krylov_solve(apply, rhs, 1e-2, max_products=400)
-            return step, error < 0.5
-        step = LU(matrix_of(apply, rhs)).solve(rhs)
-        return step, jnp.array(True)
+    def _solve(
+        self, apply: LinearMap, rhs: Vector, proximal: Flag
+    ) -> tuple[Vector, Flag]:
+        if not self.matrix_free:
+            return LU(matrix_of(apply, rhs)).solve(rhs), jnp.array(True)
+        # BiCGStab is safe with a proximal term, whose weight rises if it fails.
+        step, error = jax.lax.cond(
+            proximal,
+            lambda: krylov_solve(apply, rhs, 0.03, max_products=800, restart=None),
+            lambda: krylov_solve(apply, rhs, 0.01, max_products=400),
+        )
+        return step, error < jnp.where(proximal, 0.3, 0.05)

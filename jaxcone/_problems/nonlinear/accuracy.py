@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from ..._arrays import Scalar, Vector, divide, largest
 from ..._cones.base import AbstractCone
 from ..._newton.solution import Answer
-from .sizes import by_block, slopes
+from ..sizes import by_block, slopes
 
 
 def kkt_error(

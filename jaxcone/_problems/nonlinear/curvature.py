@@ -15,7 +15,7 @@ from ..._cones.base import LinearMap
 from ..._newton.control import when
 from ..._newton.krylov import truncated_cg
 from ..._newton.linear import Matrix
-from .sizes import by_block, probes
+from ..sizes import by_block, probes
 from .smooth import Scaled
 
 
@@ -98,8 +98,8 @@ class Curvature:
         counts as a multiple of the identity: noise would break up its clusters.
         """
         at, count = self.at, 8
-        (n,), (m,), dtype = at.x.shape, at.g.shape, at.x.dtype
-        signs = jnp.sign(probes(count, n + m, dtype))
+        n, dtype = at.x.size, at.x.dtype
+        signs = jnp.sign(probes(count, jnp.concatenate([at.x, at.g])))
         cone = at.scaled.program.stacked_cone
         weights = by_block(cone, signs[0, n:] * self.V(signs[0, n:]), jnp.mean)
         roots = jnp.sqrt(jnp.clip(weights, 0, 1))

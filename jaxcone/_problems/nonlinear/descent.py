@@ -130,7 +130,7 @@ class Descent(AbstractStrategy):
         claim, proof = program.disprove(answer, point.y - old.point.y, self.tol)
         disproved = (claim != RUNNING) & ~met
         # A solved point is final once its curvature is known, or leads nowhere.
-        seen = inspecting | (self.max_products is None)
+        seen = inspecting | (~step.hidden & (self.max_products is None))
         sure = (seen & ~step.bent) | (inspecting & descending & ~kept)
         return State(
             select(disproved, proof, answer),

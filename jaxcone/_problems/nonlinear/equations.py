@@ -84,7 +84,8 @@ class _Refinement(AbstractInverse):
     Adding V / rho to the last block lets z be eliminated, which leaves the definite
     matrix `W + J' D J` for conjugate gradients. Here `D = V (I - V + V / rho)^-1` is
     rho times the projection's Jacobian at `y - rho s`. Iterative refinement then removes
-    the added term, and converges also where the multiplier is not unique.
+    the added term, and converges also where the multiplier is not unique. Conjugate
+    gradients pay for a large rho, so it rises only while the refinement is slow.
     """
 
     scaled: Scaled

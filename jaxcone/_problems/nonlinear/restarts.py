@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 
-from ..._arrays import Vector
+from ..._arrays import Flag, Scalar, Vector
 from ..._newton.control import when
 from ..._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
 from ..._newton.solution import Start
@@ -28,12 +28,16 @@ class AbstractStartedProgram(NonlinearProgram):
     def _start(self, index: Code) -> Vector:
         """One of an endless series of starts."""
 
+    @abc.abstractmethod
+    def _is_trivial(self, value: Scalar) -> Flag:
+        """Whether a local solution with this objective is of no use."""
+
     def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
         return super()._prepare(start or Start(self._start(code(0))))
 
 
 class Restarted(AugmentedLagrangian):
-    """The default method, from the next start whenever one takes too long."""
+    """The default method, from the next start whenever one is slow or useless."""
 
     _solves: ClassVar = (AbstractStartedProgram,)
     _max_steps: ClassVar[int] = 20 * _PATIENCE
@@ -61,7 +65,8 @@ class _Restarts(AbstractStrategy):
         inner, index, count = state.memory
         inner = self.steps.step(inner)
         spent = (inner.status != RUNNING) | (count >= _PATIENCE)
-        spent &= inner.residual > self.steps.tol
+        met = inner.residual <= self.steps.tol
+        spent = jnp.where(met, self.problem._is_trivial(inner.point.value), spent)
 
         def restart(carry: tuple[State, Code]) -> tuple[State, Code]:
             index = carry[1] + 1

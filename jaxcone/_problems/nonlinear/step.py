@@ -19,9 +19,12 @@ import jax.numpy as jnp
 from ..._arrays import Flag, Scalar, Vector, largest, norm
 from ..._cones.base import LinearMap
 from ..._newton.control import backtrack, when
+from ..sizes import probes
 from .curvature import Curvature, Derivatives, Direction
-from .sizes import probes
 from .smooth import Scaled, Scales
+
+_WEAK = 1e-3
+"""A scaled multiplier below about this counts as zero in the search for curvature."""
 
 
 class Point(NamedTuple):
@@ -64,6 +67,8 @@ class Step(NamedTuple):
     accepted: Flag
     bent: Flag
     """The matrix was indefinite."""
+    hidden: Flag
+    """The matrix counted a constraint whose multiplier is about zero."""
     accurate: Flag
     """The linear solve met its tolerance."""
     settled: Flag
@@ -83,12 +88,19 @@ def take_step(
 
     at = Derivatives(scaled, x)
     z = y - rho * jnp.where(finishing, s, at.g)
-    estimate, _, V = scaled.split(z)
+    estimate, slack, V = scaled.split(z)
     u = jnp.where(finishing, V(y - rho * (at.g - s)), estimate)
     gradient = scaled.gradient(x, u)
 
+    # A constraint with no multiplier holds x on one side only, so its penalty may hide a
+    # way down. Smoothing moves the slack just there, and an inspection releases it.
+    release = jnp.zeros_like(z)
+    if not convex:
+        release = scaled.split(z, jnp.asarray(_WEAK**2, z.dtype))[1] - slack
+    z = jnp.where(request.inspecting, z - release, z)
+
     # Smoothing lets the matrix foresee the constraints that the step will run into.
-    force = jnp.where(finishing, 0, largest(gradient))
+    force = jnp.where(finishing | request.inspecting, 0, largest(gradient))
     *_, V = scaled.split(z, 0.1 * force**2)
     shift = jnp.where(finishing, request.error, force / radius)
     shift = (0.001 if convex else 0.3) * shift + eps**2
@@ -143,6 +155,7 @@ def take_step(
         distance=largest(new.x - x),
         accepted=trial.accepted & ~(finishing & bent),
         bent=bent,
+        hidden=largest(V(release)) > _WEAK / 4,
         accurate=accurate,
         settled=~bent & (-slope <= worth + noise),
         violation=apart,
@@ -200,7 +213,7 @@ def _solve(
         step = inverse(-gradient)
         return Direction(step, bend, jnp.all(jnp.isfinite(step))), inverse
     # Conjugate gradients meet only the curvature that the right-hand side excites.
-    probe = probes(1, gradient.size, gradient.dtype)[0]
+    probe = probes(1, gradient)[0]
     rhs = jnp.where(request.inspecting, probe, -gradient)
     # The penalty limits what a finishing step can gain, however well it is solved.
     gain = jnp.maximum(request.error**0.5, 1 / request.penalty)

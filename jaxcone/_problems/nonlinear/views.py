@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from ..._arrays import Flag, Scalar, Vector, select
+from ..._arrays import Flag, Scalar, Vector, power_of_two, select
 from ..._cones import Free
 from ..._cones.base import AbstractCone
 from ..._newton.driver import RUNNING, code
@@ -15,8 +15,8 @@ from ..._newton.status import Status
 from ..conic.conditions import Products, certificate_errors
 from ..conic.problem import ConicProgram
 from ..matrices import largest_entries, times
+from ..sizes import probes
 from .problem import NonlinearProgram, PreparedProgram
-from .sizes import power_of_two, probes
 from .smooth import AbstractProgram, Code
 
 Program = NonlinearProgram | ConicProgram
@@ -69,7 +69,7 @@ class _Convex(AbstractProgram):
             slack = 1e-4 * units.curvature * h
             return p._sign * units.columns * p._times_P(units.columns * h) + slack
 
-        probe = probes(1, p.q.size, p.q.dtype)[0]
+        probe = probes(1, p.q)[0]
         return jnp.any(truncated_cg(curvature, probe, 1e-5, lambda h: h, 200)[1] != 0)
 
     def disprove(

@@ -1,4 +1,4 @@
-"""How large a function and its slope are near a point, from a few evaluations."""
+"""Fixed pseudo-random probes, and the sizes of functions and blocks that they give."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -6,25 +6,32 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ..._arrays import Vector
-from ..._cones.base import AbstractCone
-from ..._cones.product import as_product
+from .._arrays import Vector
+from .._cones.base import AbstractCone
+from .._cones.product import as_product
 
 _Tree = TypeVar("_Tree")
 
 
-def probes(count: int, size: int, dtype: DTypeLike) -> Float[Array, "count size"]:
+def noise(seed: Array | int, like: Vector) -> Vector:
+    """Entries of mean 0 and variance 1, uniform, that depend only on the seed.
+
+    A multiplicative hash is random enough for probes, and compiles far faster than
+    `jax.random` does.
+    """
+    bits = jnp.arange(like.size, dtype=jnp.uint32) * np.uint32(0x9E3779B9)
+    bits += (jnp.asarray(seed).astype(jnp.uint32) + 1) * np.uint32(0x7FEB352D)
+    for factor in 0x85EBCA6B, 0xC2B2AE35:
+        bits = (bits ^ (bits >> 15)) * np.uint32(factor)
+    return (bits.astype(like.dtype) * 2.0**-31 - 1) * 3**0.5
+
+
+def probes(count: int, like: Vector) -> Float[Array, "count n"]:
     """Fixed, irregular vectors whose entries have either sign and a size in [0.5, 1]."""
-    # An integer hash compiles to one small kernel, and needs no key.
-    bits = jnp.arange(1, count * size + 1, dtype=jnp.uint32).reshape(count, size)
-    for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
-        bits = bits * np.uint32(factor)
-        bits = bits ^ (bits >> 15)
-    uniform = (bits >> 8).astype(dtype) / 2**24
-    return jnp.where(uniform < 0.5, uniform - 1, uniform)
+    draws = jax.vmap(lambda seed: noise(seed, like))(jnp.arange(count, dtype=jnp.int32))
+    return jnp.copysign(0.5 + jnp.abs(draws) / 3.5, draws)
 
 
 def slopes(
@@ -40,7 +47,7 @@ def slopes(
     pole, and does not vanish where the function is flat at x alone.
     """
     count = len(moves)
-    offsets = probes(count, x.size, x.dtype) * jnp.stack([h * by for h, by in moves])
+    offsets = probes(count, x) * jnp.stack([h * by for h, by in moves])
     steps = jnp.array([[h] for h, _ in moves], x.dtype)
     points = x[None] + jnp.concatenate([jnp.zeros_like(x)[None], offsets, -offsets])
 
@@ -56,10 +63,3 @@ def slopes(
 def by_block(cone: AbstractCone, values: Vector, reduce: Callable = jnp.max) -> Vector:
     """Each entry replaced by the largest in its block: weights that keep the cone."""
     return as_product(cone)._layout.spread(values, reduce)
-
-
-def power_of_two(size: Array) -> Array:
-    """A power of two near each size, by which scaling is exact; 1 if there is none."""
-    usable = jnp.isfinite(size) & (size >= jnp.finfo(size.dtype).tiny ** 0.9)
-    mantissa, _ = jnp.frexp(jnp.where(usable, size, 1))
-    return jnp.where(usable, size / (2 * mantissa), 1)

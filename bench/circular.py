@@ -27,7 +27,7 @@ def _cells(solver, n, angle, count):
 def run(options):
     n, count = (60, 2) if options.quick else (1000, 10)
     # A failing run of Algorithm 1 takes 100 dense least-squares steps.
-    published = (n, count) if options.full or options.quick else (100, 3)
+    published = (n, count) if options.full or options.quick else (n, 2)
     methods = [
         ("Default", _circular.by_default, n, count),
         ("Algorithm 1", _circular.as_published, *published),

@@ -130,3 +130,18 @@ def test_conic_programs(rng, method):
     sol = jc.solve(data.program(blocks), method, start=start)
     assert sol.success
     np.testing.assert_allclose([*sol.x, *sol.y], [*data.x, *data.y], atol=1e-7)
+
+
+@slow
+def test_a_circular_cone_program_from_the_origin_takes_at_most_eight_steps():
+    conic = jc.gallery.circular_program(20, np.pi / 4, key=jax.random.key(0))
+    A, b = conic.A[:10], conic.b[:10]
+    problem = jc.NonlinearProgram(
+        lambda x, _: conic.q @ x,
+        lambda x, _: A @ x - b,
+        jc.Zero(10),
+        domain=jc.Lorentz(20),
+    )
+    start = jc.Start(np.zeros(20), np.zeros(10))
+    solution = jc.solve(problem, jc.ProjectionEquations(as_printed=True), start=start)
+    assert solution.success and solution.steps <= 8

@@ -79,9 +79,11 @@ class ReducedSystem(AbstractSystem):
         if y is None:
             return jnp.concatenate([x, jnp.zeros(p.cone.dim, x.dtype)])
         # Near a solution w is x less the domain's multiplier. Elsewhere that would lose x.
-        w = x - p.gradient(x, y)
+        w, s = x - p.gradient(x, y), p.cone._project(p.g(x))
         near = norm(p.domain._project(w) - x) <= 0.1 * norm(x)
-        return jnp.concatenate([jnp.where(near, w, x), y - p.cone._project(p.g(x))])
+        # From an infeasible x = 0, that w would be strongly stationary.
+        near &= jnp.any(x != 0) | jnp.all(s == p.g(x))
+        return jnp.concatenate([jnp.where(near, w, x), y - s])
 
     def answer(self, root: Vector) -> Answer:
         _, z, x, y = self._parts(root)

@@ -1,6 +1,7 @@
 """Checks and arithmetic on arrays that every layer shares."""
 
 import operator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 Vector = Float[Array, " n"]
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
+LinearMap = Callable[[Vector], Vector]
 
 _Tree = TypeVar("_Tree")
 
@@ -53,6 +55,13 @@ def as_count(name: str, value: Any, least: int) -> int:
     if count < least:
         raise ValueError(f"`{name}` must be at least {least}, got {count}.")
     return count
+
+
+def as_choice(name: str, value: Any) -> bool | None:
+    """Check an argument that is True, False, or None to leave the choice open."""
+    if not isinstance(value, bool | None):
+        raise TypeError(f"`{name}` must be True, False or None, got {value!r}.")
+    return value
 
 
 def common_dtype(*trees: Any) -> np.dtype:

@@ -1,7 +1,6 @@
 """What every cone offers: a projection and an element of its generalized Jacobian."""
 
 import abc
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -11,11 +10,18 @@ import lineax as lx
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Flag, Scalar, Vector, as_count, as_real, as_vector, is_traced
+from .._arrays import (
+    Flag,
+    LinearMap,
+    Scalar,
+    Vector,
+    as_count,
+    as_real,
+    as_vector,
+    is_traced,
+)
 from .._newton.sharding import auto_sharded
 from .algebra import AbstractAlgebra
-
-LinearMap = Callable[[Vector], Vector]
 
 
 class AbstractCone(eqx.Module):

@@ -22,9 +22,18 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from .._arrays import Scalar, Vector, as_count, as_real, divide, is_traced, norm
+from .._arrays import (
+    LinearMap,
+    Scalar,
+    Vector,
+    as_count,
+    as_real,
+    divide,
+    is_traced,
+    norm,
+)
 from .._newton.sealing import sealed
-from .base import AbstractCone, LinearMap
+from .base import AbstractCone
 
 
 class Circular(AbstractCone):

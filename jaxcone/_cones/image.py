@@ -4,8 +4,8 @@ import jax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Scalar, Vector, as_real, matmul
-from .base import AbstractCone, LinearMap, as_cone
+from .._arrays import LinearMap, Scalar, Vector, as_real, matmul
+from .base import AbstractCone, as_cone
 from .nearest import nearest_image
 
 

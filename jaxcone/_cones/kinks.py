@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import Scalar, Vector, divide, largest, norm, stop_gradient
+from .._arrays import LinearMap, Scalar, Vector, divide, largest, norm, stop_gradient
 from .._newton.sealing import sealed
 from .algebra import AbstractAlgebra, Eigenvalues, Frame, Weights
-from .base import AbstractCone, LinearMap
+from .base import AbstractCone
 from .spectral import diagonal, quadratic
 from .symmetric import AbstractSymmetricCone
 

@@ -12,9 +12,9 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .._arrays import Scalar, Vector
+from .._arrays import LinearMap, Scalar, Vector
 from .algebra import AbstractAlgebra, Eigenvalues, Frame, Weights
-from .base import AbstractCone, LinearMap, as_cone
+from .base import AbstractCone, as_cone
 
 
 class Layout(eqx.Module):

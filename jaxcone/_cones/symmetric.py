@@ -18,10 +18,10 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, Vector, divide
+from .._arrays import LinearMap, Scalar, Vector, divide
 from .._newton.sealing import sealed
 from .algebra import AbstractAlgebra, Eigenvalues, Frame, Weights
-from .base import AbstractCone, LinearMap
+from .base import AbstractCone
 
 
 class AbstractSymmetricCone(AbstractCone, AbstractAlgebra):

@@ -1,15 +1,12 @@
-"""Matrix-free linear solves: those of Lineax, and truncated conjugate gradients."""
-
-from collections.abc import Callable
+"""Matrix-free linear solves: GMRES, BiCGStab and truncated conjugate gradients."""
 
 import jax
 import jax.numpy as jnp
 import lineax as lx
+from jax.scipy.sparse.linalg import bicgstab
 
-from .._arrays import Flag, Scalar, Vector, divide, norm
+from .._arrays import Flag, LinearMap, Scalar, Vector, divide, norm
 from .linear import AbstractInverse
-
-LinearMap = Callable[[Vector], Vector]
 
 
 def krylov_solve(
@@ -20,13 +17,11 @@ def krylov_solve(
     preconditioner: LinearMap | None = None,
     definite: bool = False,
     max_products: int = 1000,
-    restart: int | None = 40,
+    restart: int = 40,
 ) -> tuple[Vector, Scalar]:
     """Solve `apply(u) = rhs` by CG if `definite`, else by restarted GMRES.
 
-    Without a `restart` it is BiCGStab, which is cheaper and forgets nothing at a restart,
-    but can fail near imaginary eigenvalues. Returns u and its recomputed relative
-    residual, which the caller must look at.
+    Returns u and its recomputed relative residual, which the caller must look at.
     """
     size = norm(rhs)
     unit = divide(rhs, size)
@@ -38,24 +33,37 @@ def krylov_solve(
         # Lineax also waits for its last update to fall below the tolerance, which costs
         # a whole cycle. In these large units the residual alone decides.
         stretch = 2.0 ** (jnp.finfo(rhs.dtype).nmant // 2 + 8)
-        if restart is None:
-            solver = lx.BiCGStab(0, rtol, norm=norm, max_steps=max_products // 2)  # pyright: ignore[reportArgumentType]
-        else:
-            cycles = 1 + -(-max_products // restart)
-            solver = lx.GMRES(0, rtol, norm=norm, max_steps=cycles, restart=restart)  # pyright: ignore[reportArgumentType]
+        cycles = 1 + -(-max_products // restart)
+        solver = lx.GMRES(0, rtol, norm=norm, max_steps=cycles, restart=restart)  # pyright: ignore[reportArgumentType]
         # Preconditioning on the right keeps the true residual as the one minimised.
         operator = lx.FunctionLinearOperator(
             lambda u: stretch * apply(precondition(u)), like
         )
         # `compute` is called directly: `linear_solve` would bring its derivative rule.
         step, *_ = solver.compute(solver.init(operator, {}), unit, {})
-        if restart is None:
-            # BiCGStab divides 0 by 0 if its first half step is exact, as this one then is.
-            image = operator.mv(unit)
-            first = divide(jnp.sum(image * unit), jnp.sum(image**2)) * unit
-            step = jnp.where(jnp.all(jnp.isfinite(step)), step, first)
         step = stretch * precondition(step)
     return size * step, norm(apply(step) - unit)
+
+
+def stabilised_solve(
+    apply: LinearMap,
+    rhs: Vector,
+    rtol: Scalar | float,
+    preconditioner: LinearMap | None,
+    max_steps: int,
+    guess: Vector | None = None,
+) -> tuple[Vector, Scalar]:
+    """Solve by BiCGStab, for the solution and its recomputed relative residual.
+
+    Restarted GMRES stagnates where eigenvalues cluster, and costs more per product; this
+    can fail near imaginary ones. Unlike Lineax's, JAX's version survives an exact half
+    step. The guess is for the right side scaled to norm 1.
+    """
+    length = norm(rhs)
+    unit = divide(rhs, length)
+    steps = min(max_steps, 4 * rhs.size)
+    u, _ = bicgstab(apply, unit, guess, tol=rtol, maxiter=steps, M=preconditioner)  # pyright: ignore[reportArgumentType]
+    return length * u, norm(apply(u) - unit)
 
 
 def truncated_cg(

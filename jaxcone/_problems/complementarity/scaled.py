@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._arrays import Scalar, Vector, divide, largest, norm
-from ..._cones.base import AbstractCone, LinearMap
+from ..._arrays import LinearMap, Scalar, Vector, divide, largest, norm
+from ..._cones.base import AbstractCone
 from ..._cones.product import as_product
 from ..._newton.implicit import AbstractEquation
 from ..._newton.krylov import KrylovInverse

@@ -19,11 +19,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..._arrays import Flag, Scalar, Vector, as_count, select
-from ..._cones.base import LinearMap
+from ..._arrays import Flag, LinearMap, Scalar, Vector, as_choice, as_count, select
 from ..._newton.control import backtrack, when
 from ..._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
-from ..._newton.krylov import krylov_solve
+from ..._newton.krylov import krylov_solve, stabilised_solve
 from ..._newton.linear import LU
 from ..._newton.solution import Start
 from ..._newton.status import Status, StepKind
@@ -78,12 +77,8 @@ class SmoothingNewton(AbstractMethod):
     _max_steps: ClassVar[int] = 500
 
     def __init__(self, *, restarts: int = 30, matrix_free: bool | None = None):
-        if not isinstance(matrix_free, bool | None):
-            raise TypeError(
-                f"`matrix_free` must be True, False or None, got {matrix_free!r}."
-            )
         self.restarts = as_count("restarts", restarts, least=0)
-        self.matrix_free = matrix_free
+        self.matrix_free = as_choice("matrix_free", matrix_free)
 
     def _run(
         self, problem: Complementarity, start: Start | None, limits: Limits
@@ -251,7 +246,7 @@ class _Steps(AbstractStrategy):
         # BiCGStab is safe with a proximal term, whose weight rises if it fails.
         step, error = jax.lax.cond(
             proximal,
-            lambda: krylov_solve(apply, rhs, 0.03, max_products=800, restart=None),
+            lambda: stabilised_solve(apply, rhs, 0.03, None, max_steps=400),
             lambda: krylov_solve(apply, rhs, 0.01, max_products=400),
         )
         return step, error < jnp.where(proximal, 0.3, 0.05)

@@ -4,8 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..._arrays import Scalar, Vector, divide, largest
-from ..._cones.base import LinearMap
+from ..._arrays import LinearMap, Scalar, Vector, divide, largest
 from ..._cones.rows import Rows
 from ..._cones.symmetric import positive_part
 from ..._newton.linear import LU, Matrix

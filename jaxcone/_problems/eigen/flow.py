@@ -19,7 +19,7 @@ from ..._arrays import Flag, Scalar, Vector, select
 from ..._newton.driver import RUNNING, AbstractStrategy, State, code
 from ..._newton.status import Status, StepKind
 from .pencils import AbstractPencil, System
-from .starts import Draw, Seed, Starts, scramble
+from .starts import Draw, Seed, Starts
 
 _LOST = 1e3
 """The residual of a point whose projection is zero: above that of any other."""
@@ -93,7 +93,7 @@ class Flow(AbstractStrategy):
         last, seed, failures, _ = state.memory
         weights, restart = self.pencil.sizes.weights, last.stale >= self.pencil.patience
         if self.starts is not None:
-            seed = jnp.where(restart, scramble(seed), seed)
+            seed = jnp.where(restart, seed + 1, seed)
             typical = _length(weights) / weights.size**0.5
             fresh = self.attempt(
                 self.starts.draw(seed), jnp.zeros_like(typical), typical

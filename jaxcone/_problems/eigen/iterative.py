@@ -3,14 +3,12 @@
 import equinox as eqx
 import jax.numpy as jnp
 from jax.experimental import sparse
-from jax.scipy.sparse.linalg import bicgstab
 
-from ..._arrays import Scalar, Vector, divide, norm
-from ..._cones.base import LinearMap
+from ..._arrays import LinearMap, Scalar, Vector
 from ..._newton.control import when
-from ..._newton.krylov import KrylovInverse
+from ..._newton.krylov import KrylovInverse, stabilised_solve
 from ..matrices import Linear, is_dense
-from .starts import noise
+from ..sizes import noise
 
 
 class Rows(eqx.Module):
@@ -51,7 +49,7 @@ def row_scales(
     if A is None or B is None:
         return jnp.ones_like(x)
     # One product with random signs estimates the diagonal of V.
-    signs = jnp.sign(noise(jnp.uint32(0), x.size, x.dtype))
+    signs = jnp.sign(noise(0, x))
     share = jnp.clip(signs * jacobian(signs), 0, 1)
     diagonal = share * (A.diagonal - value * B.diagonal + damping) + stiffness * (
         1 - share
@@ -62,26 +60,6 @@ def row_scales(
     return jnp.where(diagonal < -rest, -size, size)
 
 
-def stabilised_solve(
-    apply: LinearMap,
-    rhs: Vector,
-    rtol: Scalar | float,
-    preconditioner: LinearMap | None,
-    max_steps: int,
-    guess: Vector | None = None,
-) -> tuple[Vector, Scalar]:
-    """Solve by BiCGStab, for the solution and its recomputed relative residual.
-
-    Restarted GMRES stagnates where eigenvalues cluster, and costs more per product.
-    The guess is for the right side scaled to norm 1.
-    """
-    length = norm(rhs)
-    unit = divide(rhs, length)
-    steps = min(max_steps, 4 * rhs.size)
-    u, _ = bicgstab(apply, unit, guess, tol=rtol, maxiter=steps, M=preconditioner)  # pyright: ignore[reportArgumentType]
-    return length * u, norm(apply(u) - unit)
-
-
 class StabilisedInverse(KrylovInverse):
     """BiCGStab for the implicit rule, and GMRES only where that breaks down."""
 
@@ -90,7 +68,7 @@ class StabilisedInverse(KrylovInverse):
     ) -> Vector:
         rtol = float(jnp.finfo(rhs.dtype).eps) ** 0.7
         # From zero it breaks down at once on the right side of an eigenvalue's gradient.
-        guess = noise(jnp.uint32(1), rhs.size, rhs.dtype) / rhs.size**0.5
+        guess = noise(1, rhs) / (3 * rhs.size) ** 0.5
         guess = jnp.where(jnp.any(rhs != 0), guess, 0)
         u, error = stabilised_solve(apply, rhs, rtol, preconditioner, 10_000, guess)
         failed, fallback = ~(error <= rtol**0.7), super()._solve

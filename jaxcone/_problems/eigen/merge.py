@@ -9,9 +9,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._arrays import Flag, Vector, norm
 from ..._cones.base import AbstractCone
+from ..sizes import noise
 from .problem import Eigenproblem
 from .result import Spectrum
-from .starts import central_point, noise
+from .starts import central_point
 
 
 class Pairs(eqx.Module):
@@ -104,6 +105,6 @@ def is_interior(cone: AbstractCone, x: Vector, tol: float) -> Flag:
         return jnp.min(algebra._decompose(x)[0]) > 10 * tol
     # A step against a central point leaves the cone from anywhere on its boundary. The
     # noise makes it leave a cone that has no interior, too.
-    outwards = noise(jnp.uint32(0), x.size, x.dtype) / 64 - central_point(cone, x.dtype)
+    outwards = noise(0, x) / 128 - central_point(cone, x.dtype)
     moved = x + 100 * tol * outwards / norm(outwards)
     return norm(cone._project(moved) - moved) <= 4 * jnp.finfo(x.dtype).eps

@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._arrays import Flag, Scalar, Vector, norm
-from ..._cones.base import AbstractCone, LinearMap
+from ..._arrays import Flag, LinearMap, Scalar, Vector, norm
+from ..._cones.base import AbstractCone
+from ..._newton.krylov import stabilised_solve
 from ..matrices import times, to_dense
-from .iterative import Rows, row_scales, stabilised_solve
+from .iterative import Rows, row_scales
 from .problem import Eigenproblem, Square
 from .sizes import Sizes
 

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from ..._arrays import Flag, Scalar, Vector, divide, norm, select
+from ..._arrays import Flag, Scalar, Vector, as_choice, divide, norm, select
 from ..._newton.driver import Limits, Run, code, iterate
 from ..._newton.implicit import AbstractEquation
 from ..._newton.pool import iterate_many
 from ..._newton.solution import Answer, History, Start
 from ..._newton.status import Status, StepKind
 from ..base import Outcome, default_method
+from ..sizes import noise
 from .arrow import ArrowPencil, has_arrow_data, has_arrow_shape
 from .flow import Attempt, Flow
 from .merge import Pairs
@@ -22,7 +23,7 @@ from .method import AbstractEigenMethod, AbstractSampler, pool_width
 from .pencils import DensePencil, MatrixFreePencil
 from .problem import Eigenproblem
 from .sizes import measure
-from .starts import Draw, Starts, noise
+from .starts import Draw, Starts
 
 
 class PseudoTransient(AbstractEigenMethod):
@@ -53,10 +54,7 @@ class PseudoTransient(AbstractEigenMethod):
     _max_steps: ClassVar = 1000
 
     def __check_init__(self):
-        if not isinstance(self.matrix_free, bool | None):
-            raise TypeError(
-                f"`matrix_free` must be True, False or None, got {self.matrix_free!r}."
-            )
+        as_choice("matrix_free", self.matrix_free)
 
     def _flow(self, problem: Eigenproblem, tol: float, restarts: bool = True) -> Flow:
         sizes = measure(problem.A, problem.B)
@@ -73,7 +71,7 @@ class PseudoTransient(AbstractEigenMethod):
         if start is None:
             assert flow.starts is not None
             # The noise breaks any symmetry, and gives the free entries a value.
-            z = flow.starts.centre + noise(seed, problem.cone.dim, sizes.a.dtype) / 8
+            z = flow.starts.centre + noise(seed, flow.starts.centre) / 14
             zero = jnp.zeros_like(sizes.a)
             attempt = flow.attempt(
                 Draw(z, code(0), zero), zero, jnp.mean(sizes.weights)

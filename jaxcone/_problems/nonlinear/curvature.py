@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 
-from ..._arrays import Flag, Scalar, Vector, divide, largest
-from ..._cones.base import LinearMap
+from ..._arrays import Flag, LinearMap, Scalar, Vector, divide, largest
 from ..._newton.control import when
 from ..._newton.krylov import truncated_cg
 from ..._newton.linear import Matrix

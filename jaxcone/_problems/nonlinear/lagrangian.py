@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import equinox as eqx
 
-from ..._arrays import Vector, as_count
+from ..._arrays import Vector, as_choice, as_count
 from ..._newton.driver import Limits, iterate
 from ..._newton.implicit import AbstractEquation
 from ..._newton.solution import Answer, Start
@@ -47,11 +47,7 @@ class AugmentedLagrangian(AbstractMethod):
     _max_steps: ClassVar[int] = 500
 
     def __init__(self, *, matrix_free: bool | None = None, max_products: int = 2000):
-        if matrix_free is not None and not isinstance(matrix_free, bool):
-            raise TypeError(
-                f"`matrix_free` must be True, False or None, got {matrix_free!r}."
-            )
-        self.matrix_free = matrix_free
+        self.matrix_free = as_choice("matrix_free", matrix_free)
         self.max_products = as_count("max_products", max_products, least=1)
 
     def _strategy(self, problem: Program, limits: Limits) -> Descent:

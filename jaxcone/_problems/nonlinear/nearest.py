@@ -11,9 +11,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..._arrays import Scalar, Vector, largest
+from ..._arrays import LinearMap, Scalar, Vector, largest
 from ..._cones import Zero
-from ..._cones.base import AbstractCone, LinearMap, as_cone
+from ..._cones.base import AbstractCone, as_cone
 from ..._newton.control import backtrack
 from ..._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
 from ..._newton.krylov import truncated_cg

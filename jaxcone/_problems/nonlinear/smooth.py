@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..._arrays import Flag, Scalar, Vector, largest, norm, power_of_two
+from ..._arrays import Flag, LinearMap, Scalar, Vector, largest, norm, power_of_two
 from ..._cones import Free, Product
-from ..._cones.base import AbstractCone, LinearMap
+from ..._cones.base import AbstractCone
 from ..._newton.driver import RUNNING, code
 from ..._newton.solution import Answer, Start
 from ..._newton.status import Status

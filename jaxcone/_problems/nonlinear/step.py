@@ -16,8 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._arrays import Flag, Scalar, Vector, largest, norm
-from ..._cones.base import LinearMap
+from ..._arrays import Flag, LinearMap, Scalar, Vector, largest, norm
 from ..._newton.control import backtrack, when
 from ..sizes import probes
 from .curvature import Curvature, Derivatives, Direction

@@ -5,25 +5,34 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcone._newton.krylov import KrylovInverse, krylov_solve, truncated_cg
-
-
-@pytest.mark.parametrize(
-    ("definite", "restart"), [(False, 5), (False, None), (True, 5)]
+from jaxcone._newton.krylov import (
+    KrylovInverse,
+    krylov_solve,
+    stabilised_solve,
+    truncated_cg,
 )
-def test_solves_and_reports_its_error(rng, definite, restart):
+
+
+@pytest.mark.parametrize("method", ["GMRES", "BiCGStab", "CG"])
+def test_solves_and_reports_its_error(rng, method):
+    definite = method == "CG"
     root = np.eye(30) + 0.1 * rng.normal(size=(30, 30))
     matrix = jnp.asarray(root @ root.T if definite else root)
 
+    def jacobi(h):
+        return h / jnp.diagonal(matrix)
+
     @jax.jit
     def solve(rhs, rtol):
+        if method == "BiCGStab":
+            return stabilised_solve(matrix.__matmul__, rhs, rtol, jacobi, 100)
         return krylov_solve(
             matrix.__matmul__,
             rhs,
             rtol,
-            preconditioner=lambda h: h / jnp.diagonal(matrix),
+            preconditioner=jacobi,
             definite=definite,
-            restart=restart,
+            restart=5,
         )
 
     rhs = rng.normal(size=30)

@@ -47,7 +47,8 @@ def test_quadratic_convergence_without_strict_complementarity(rng, name, method)
         sol = jc.solve(problem, method, start=start, tol=1e-11, history=True)
         assert sol.success
         np.testing.assert_allclose(sol.x, x, atol=1e-9)
-        errors = np.asarray(sol.history.residual)
+        # The default reports its start after a projected gradient step, so leave that out.
+        errors = np.asarray(sol.history.residual[1:])
         near = errors[:-1] < 3e-3
         assert near.sum() >= 2
         assert np.all(errors[1:][near] <= 30 * errors[:-1][near] ** 2 + 1e-11)

@@ -180,7 +180,8 @@ class PathThenNewton(AbstractStrategy):
         # A program with a huge solution has rough certificates on the way there. So one
         # counts only if rounding errors have ended the path far from any solution.
         lost = over & on_path & (least > tol**0.5)
-        proved = ~met & (proof.error <= jnp.where(lost, tol ** (2 / 3), tol))
+        rough = lost & (proof.error <= tol ** (2 / 3))
+        proved = ~met & (rough | (proof.error <= tol))
         status = jnp.where(proved, proof.status, status)
 
         unknown = jnp.full_like(residual, jnp.inf)

@@ -33,6 +33,8 @@ class _Memory(NamedTuple):
     radius: Scalar
     violation: Scalar
     """The error in the constraints at the end of the last round."""
+    outset: Scalar
+    """That error again, in the units of this round."""
     record: Scalar
     """The least error at the end of a round."""
     gate: Scalar
@@ -77,6 +79,7 @@ class Descent(AbstractStrategy):
             boost=(jnp.inf if self.max_products is None else 1) * one,
             radius=one,
             violation=apart,
+            outset=apart,
             record=jnp.inf * one,
             gate=(0.1 if self.max_products is None else 1e-3) * one,
             tries=code(0),
@@ -99,7 +102,8 @@ class Descent(AbstractStrategy):
         scaled, point = Scaled(program, old.scales), old.point.in_units(old.scales)
         step = take_step(scaled, point, request, self.max_products)
 
-        runaway = descending & step.accepted & (step.violation > 2 + 10 * old.violation)
+        leash = 2 + 10 * jnp.maximum(old.violation, old.outset)
+        runaway = descending & step.accepted & (step.violation > leash)
         ended = step.settled | ~step.accepted | self._overdue(old)
         ended = descending & ended & ~runaway & ~jnp.any(step.push != 0)
         kept = step.accepted & ~runaway & (descending | (step.distance <= 2))
@@ -114,12 +118,16 @@ class Descent(AbstractStrategy):
             lambda carry: (Scales(program, carry[1]), carry[1]),
             (old.scales, point.x),
         )
-        error, _, answer = self._assess(point, scales)
+        error, apart, answer = self._assess(point, scales)
         residual = program.problem._residual(answer)
         met = residual <= self.tol
 
         new = old._replace(
-            point=point, error=error, scales=scales, accurate=step.accurate
+            point=point,
+            error=error,
+            scales=scales,
+            accurate=step.accurate,
+            outset=jnp.where(ended, apart, old.outset),
         )
         new = select(
             old.finishing,

@@ -1,7 +1,9 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
+import jaxlib.version
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
@@ -10,6 +12,13 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The tests are small, so they wait on the compiler and not on the compiled code.
 jax.config.update("jax_disable_most_optimizations", True)
+# XLA's older CPU emitters compile these programs three times as fast. An unknown flag
+# aborts the process, hence the version. XLA reads its flags once, so the commands and
+# notebooks that tests start in other processes get the compiler that users get.
+if jaxlib.version.__version__.startswith("0.10."):
+    _flags = f"--xla_cpu_use_fusion_emitters=false {os.environ.get('XLA_FLAGS', '')}"
+    with mock.patch.dict(os.environ, XLA_FLAGS=_flags):
+        jax.jit(lambda: 0)()
 
 settings.register_profile(
     "seeded",

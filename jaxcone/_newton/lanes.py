@@ -36,6 +36,9 @@ def when_lane(
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return whole(needed, data, value)
 
+    # `vmap` runs the rule below several times for one loop; this lets it reuse a trace.
+    update = jax.jit(update)
+
     @custom_vmap
     def branch(needed: Flag, data: PyTree, value: _Value) -> _Value:
         return jax.lax.cond(needed, update, lambda _, value: value, data, value)

@@ -17,18 +17,15 @@ LIMIT, TOLERANCE = 300, 1e-8
 
 def run(options):
     published = {(r, n): figures for r, n, *figures in ASYMMETRIC}
-    many, few = (10, 5) if options.quick else (500, 500) if options.full else (300, 50)
-    rows = [
-        row(shape, "SNM1", natural, many, published[shape][:2])
-        for shape in [(5, 40), (10, 50)]
-    ]
+    many, few = (10, 5) if options.quick else (2000, 500 if options.full else 50)
+    rows = [row((1, 50), "SNM1", natural, many, published[1, 50][:2])]
     for shape in (10, 10), (50, 8), (100, 4):
         for name, transposed in ("SNM2", False), ("SNM2 with A'", True):
             method = functools.partial(normal, transposed=transposed)
             rows.append(row(shape, name, method, few, published[shape][2:]))
     header = ["Cone", "Method", "Sample", "Paper", "Converged"]
     header += ["Mean steps", "Median", "Standard deviation"]
-    yield Table("chen-pan-products", header, rows)
+    yield Table("chen-pan-differences", header, rows)
 
 
 def row(shape, name, method, samples, paper):

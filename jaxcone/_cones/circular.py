@@ -127,7 +127,9 @@ class _Ramp(eqx.Module):
         if mu is not None:
             sharp = (mu == 0) | (weight == 0)
             width = 2 * weight * jnp.sqrt(jnp.where(sharp, 1, mu))
-            total = jnp.hypot(t, jnp.where(sharp, 1, width))
+            # The derivative of `hypot` tests t for equality with a copy of itself, which
+            # fails where the compiler rounds the two differently.
+            total = norm(jnp.stack([t, jnp.where(sharp, 1, width)]))
             gap = width * (width / (total + self.positive + self.negative)) / 2
             gap = jnp.where(sharp, 0, gap)
             self.positive, self.negative = self.positive + gap, self.negative + gap

@@ -15,8 +15,9 @@ from .symmetric import AbstractSymmetricCone
 def reflect(x: Vector) -> Vector:
     """The isometry that swaps the rotated cone with the Lorentz cone."""
     index = jnp.arange(x.size)
-    first, second = x[0] * math.sqrt(0.5), x[1] * math.sqrt(0.5)
-    return jnp.where(index > 1, x, first + jnp.where(index == 0, second, -second))
+    # Halving is exact, so the difference is the same with or without a fused multiply-add.
+    half = x[0] / 2 + jnp.where(index == 0, x[1], -x[1]) / 2
+    return jnp.where(index > 1, x, half * math.sqrt(2))
 
 
 class RotatedLorentz(AbstractSymmetricCone):

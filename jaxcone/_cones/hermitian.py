@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from .._arrays import Vector, as_count, divide, largest, matmul, norm
+from .._newton import lapack
 from .algebra import Eigenvalues, Weights
 from .matrices import AbstractMatrixCone
 
@@ -73,7 +74,7 @@ class HermitianPSD(_AbstractComplexCone):
         return self._vector(jnp.stack([matrix.real, matrix.imag], axis=-1))
 
     def _decompose(self, x: Vector) -> tuple[Eigenvalues, Square]:
-        values, frame = jnp.linalg.eigh(self._complex(x), symmetrize_input=False)
+        values, frame = lapack.eigh(self._complex(x), symmetrize_input=False)
         return values, frame
 
 
@@ -110,7 +111,7 @@ class QuaternionPSD(_AbstractComplexCone):
         matrix = self._complex(x)
         start = matrix, jnp.eye(2 * self.order, dtype=matrix.dtype)
         matrix, basis = jax.lax.fori_loop(0, self.order - 1, _reduce_column, start)
-        values, vectors = jnp.linalg.eigh(matrix[::2, ::2].real)
+        values, vectors = lapack.eigh(matrix[::2, ::2].real)
         return values, matmul(basis, jnp.kron(vectors, jnp.eye(2, dtype=x.dtype)))
 
 

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import Flag, Scalar, Vector, divide, norm, stop_gradient
+from .._newton import lapack
 from .._newton.control import backtrack
 from .._newton.driver import RUNNING, AbstractStrategy, Limits, State, iterate
 from .._newton.implicit import AbstractEquation, differentiable
@@ -33,7 +34,7 @@ from .product import as_product
 def nearest_image(matrix: Matrix, cone: AbstractCone, x: Vector) -> Vector:
     """The projection of x onto the image of the cone, or NaN if it is not verified."""
     matrix = matrix * _column_scales(stop_gradient(matrix), cone)[None, :]
-    values = jnp.linalg.svd(stop_gradient(matrix), compute_uv=False)
+    values = lapack.svd(stop_gradient(matrix), compute_uv=False)
     top = jnp.where(values[0] == 0, 1, values[0])
     size = norm(stop_gradient(x))
     unit = jnp.where(size == 0, 1, size)

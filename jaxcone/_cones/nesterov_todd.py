@@ -8,9 +8,9 @@ symmetric in s and y.
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from .._arrays import Scalar, Vector, matmul
+from .._newton import lapack
 from .algebra import AbstractAlgebra, Eigenvalues, Frame
 from .product import ProductAlgebra
 from .psd import PSD, Square, _pack, smat
@@ -67,11 +67,11 @@ class _MatrixBlock(eqx.Module):
     values: Eigenvalues
 
     def __init__(self, algebra: AbstractAlgebra, s: Vector, y: Vector):
-        lower = jnp.linalg.cholesky(smat(s), symmetrize_input=False)
+        lower = lapack.cholesky(smat(s), symmetrize_input=False)
         square = matmul(matmul(lower.T, smat(y)), lower)
-        values, frame = jnp.linalg.eigh(square, symmetrize_input=False)
+        values, frame = lapack.eigh(square, symmetrize_input=False)
         self.values = jnp.sqrt(values)
-        inverse = solve_triangular(lower, frame, lower=True, trans=1)
+        inverse = lapack.solve_triangular(lower, frame, lower=True, trans=1)
         self.congruence = jnp.sqrt(self.values)[:, None] * inverse.T
 
     def point(self) -> Vector:
@@ -89,7 +89,7 @@ class _MatrixBlock(eqx.Module):
     def least(self, h: Vector) -> Scalar:
         roots = jax.lax.rsqrt(self.values)
         scaled = roots[:, None] * smat(h) * roots[None, :]
-        return jnp.linalg.eigvalsh(scaled, symmetrize_input=False)[0]
+        return lapack.eigh(scaled, symmetrize_input=False)[0][0]
 
 
 class NesterovTodd(eqx.Module):

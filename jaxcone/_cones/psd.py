@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import Vector, as_count, as_real, matmul
+from .._newton import lapack
 from .algebra import Eigenvalues, Weights
 from .matrices import AbstractMatrixCone
 
@@ -86,7 +87,7 @@ class PSD(AbstractMatrixCone):
         return svec(matmul(smat(x), smat(y)))
 
     def _decompose(self, x: Vector) -> tuple[Eigenvalues, Square]:
-        values, frame = jnp.linalg.eigh(smat(x), symmetrize_input=False)
+        values, frame = lapack.eigh(smat(x), symmetrize_input=False)
         return values, frame
 
     def _compose(self, frame: Square, values: Eigenvalues) -> Vector:

@@ -3,12 +3,11 @@
 import abc
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._arrays import Flag, Scalar, Vector, divide, matmul
+from . import lapack
 from .control import when
 
 Matrix = Float[Array, "rows columns"]
@@ -33,18 +32,18 @@ class LU(AbstractInverse):
     order: Int[Array, " rows"]
 
     def __init__(self, matrix: Matrix):
-        self.factors, _, self.order = jax.lax.linalg.lu(matrix)
+        self.factors, _, self.order = lapack.lu(matrix)
 
     def solve(self, rhs: Vector) -> Vector:
         rhs = rhs.at[self.order].get(
             mode="promise_in_bounds", wrap_negative_indices=False
         )
-        rhs = solve_triangular(self.factors, rhs, lower=True, unit_diagonal=True)
-        return solve_triangular(self.factors, rhs)
+        rhs = lapack.solve_triangular(self.factors, rhs, lower=True, unit_diagonal=True)
+        return lapack.solve_triangular(self.factors, rhs)
 
     def solve_transposed(self, rhs: Vector) -> Vector:
-        rhs = solve_triangular(self.factors, rhs, trans=1)
-        rhs = solve_triangular(
+        rhs = lapack.solve_triangular(self.factors, rhs, trans=1)
+        rhs = lapack.solve_triangular(
             self.factors, rhs, trans=1, lower=True, unit_diagonal=True
         )
         return jnp.zeros_like(rhs).at[self.order].set(rhs, unique_indices=True)
@@ -73,9 +72,7 @@ class PseudoInverse(AbstractInverse):
         self.singular = finite & ~(jnp.min(pivots) > cutoff * jnp.max(pivots))
         self.pseudo_inverse = when(
             self.singular,
-            lambda matrix: jnp.linalg.pinv(
-                matrix, rtol=jnp.asarray(cutoff, matrix.dtype)
-            ),
+            lambda matrix: lapack.pinv(matrix, rtol=matrix.dtype.type(cutoff)),
             jnp.where(finite, matrix, 0),
         )
 
@@ -98,5 +95,5 @@ def damped_least_squares(matrix: Matrix, rhs: Vector, damping: Scalar) -> Vector
     shift = jnp.sqrt(damping) * jnp.eye(columns, columns + 1, dtype=matrix.dtype)
     stacked = jnp.concatenate([jnp.column_stack([matrix, rhs]), shift])
     # The last column of R is Q' rhs, so Q is never formed.
-    triangle = jnp.linalg.qr(stacked, mode="r")[:columns]
-    return solve_triangular(triangle[:, :-1], triangle[:, -1])
+    triangle = lapack.qr(stacked, mode="r")[:columns]
+    return lapack.solve_triangular(triangle[:, :-1], triangle[:, -1])

@@ -10,6 +10,7 @@ import scipy.sparse
 from jaxtyping import Array
 
 from .._arrays import Flag, largest
+from .._newton import lapack
 
 _SLACK = 1e-10
 """How far a value may pass a bound, as in CVXPY."""
@@ -39,7 +40,7 @@ def checks(parameter: cp.Parameter, value: Array) -> dict[str, Flag]:
             identity = jnp.broadcast_to(
                 jnp.eye(value.shape[-1], dtype=value.dtype), value.shape
             )
-            factor = jnp.linalg.cholesky(sign * value + shift * identity)
+            factor = lapack.cholesky(sign * value + shift * identity)
             held[name] = jnp.all(jnp.isfinite(factor))
     return held
 

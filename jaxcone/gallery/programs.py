@@ -18,6 +18,7 @@ from .._arrays import (
     norm,
 )
 from .._cones import PSD, Circular, Free, Orthant, Product, Zero, smat, svec
+from .._newton import lapack
 from .._problems.conic import ConicProgram
 from .._problems.nonlinear import NonlinearProgram
 from .._problems.nonlinear.nearest import NearestPoint
@@ -135,7 +136,7 @@ class _Completion(AbstractStartedProgram):
         weights = jnp.outer(factors[:rows], factors[rows:])
         X = _impute(weights * known, mask, rank) / weights
         mixed = matmul(X, noise[:columns, :-1] * (jnp.arange(columns) < rank)[None])
-        U = jnp.linalg.svd(jnp.where(index % 2, mixed, X), full_matrices=False)[0]
+        U = lapack.svd(jnp.where(index % 2, mixed, X), full_matrices=False)[0]
         U = U * (jnp.arange(U.shape[1]) < rank)[None]
         Y = matmul(U, U.T)
         return jnp.concatenate([matmul(Y, X).ravel(), svec(Y)])
@@ -162,7 +163,7 @@ def _impute(known: Array, mask: Array, rank: Array) -> Array:
     def shrink(carry: tuple[Array, Array], share: Scalar) -> tuple[tuple, None]:
         X, before = carry
         filled = jnp.where(mask, known, X + 0.9 * (X - before))
-        U, values, Vt = jnp.linalg.svd(filled, full_matrices=False)
+        U, values, Vt = lapack.svd(filled, full_matrices=False)
         # In the end the leading values are spared, so that the rest must go.
         leading = jnp.arange(values.size) < rank
         relief = divide(largest(jnp.where(leading, 0, values)), values)

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 
 from ..._arrays import Flag, Vector, divide
 from ..._cones.rows import Rows
+from ..._newton import lapack
 from .scaled import Scaled
 
 _SWEEPS = {0: 10, 1: 100, 2: 40, 3: 12}
@@ -25,7 +25,7 @@ def convexity(data: Scaled) -> tuple[Flag, Flag]:
     assert data.P is not None
     n, eps = len(data.P), float(jnp.finfo(data.P.dtype).eps)
     margin = jnp.diag(1e-4 * jnp.abs(jnp.diagonal(data.P)) + 8 * n * eps)
-    factors = jnp.linalg.cholesky(jnp.stack([data.P + margin, data.P - margin]))
+    factors = jax.vmap(lapack.cholesky)(jnp.stack([data.P + margin, data.P - margin]))
     convex, strictly = jnp.isfinite(factors[:, -1, -1])
     return convex, strictly
 
@@ -40,8 +40,8 @@ def splitting_guess(data: Scaled) -> tuple[Vector, Vector]:
     rows, units, A = Rows(data.cone), data.units, data.A
     weights = np.where(rows.mask(rows.equal), _EQUALITY_WEIGHT, 1.0).astype(A.dtype)
     penalty = _PENALTY * divide(jnp.trace(data.P), jnp.sum(A * A)) * weights
-    factor = jnp.linalg.cholesky(data.P + A.T @ (penalty[:, None] * A))
-    inverse = cho_solve((factor, True), jnp.eye(len(factor), dtype=A.dtype))
+    factor = lapack.cholesky(data.P + A.T @ (penalty[:, None] * A))
+    inverse = lapack.cho_solve(factor, jnp.eye(len(factor), dtype=A.dtype))
     # Far bounds would drown the others in rounding errors.
     b = penalty * jnp.minimum(units.b, float(jnp.finfo(A.dtype).eps) ** -0.4)
     q = units.q / units.weight

@@ -9,12 +9,12 @@ from collections.abc import Callable
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from ..._arrays import Flag, Vector
 from ..._cones.product import Product, as_product
 from ..._cones.rows import Rows
 from ..._cones.subspaces import Zero
+from ..._newton import lapack
 from ..._newton.linear import Matrix
 from .scaled import Point, Scaled
 
@@ -43,11 +43,11 @@ class Reduction(eqx.Module):
     def __init__(self, data: Scaled):
         rows, units = Rows(data.cone), data.units
         p, rest = rows.equal.size, _rest(rows)
-        basis, triangle = jnp.linalg.qr(rows.take(rows.equal, data.A).T, "complete")
+        basis, triangle = lapack.qr(rows.take(rows.equal, data.A).T, mode="complete")
         self.whole, self.triangle = data, triangle[:p]
         self.span, self.null = basis.T[:p], basis.T[p:]
         f, A = rows.take(rows.equal, units.b), rows.take(rest, data.A)
-        self.origin = solve_triangular(self.triangle, f, trans=1) @ self.span
+        self.origin = lapack.solve_triangular(self.triangle, f, trans=1) @ self.span
         blocks = [
             Product(*[block] * count)
             for block, count in as_product(data.cone)._stretches()
@@ -93,7 +93,9 @@ class Reduction(eqx.Module):
         y, s = (jnp.zeros_like(y).at[rest].set(part) for part in (y_rest, s_rest))
         # The multipliers of the equalities absorb the gradient's part in their span.
         gradient = data.times_P(x) + tau * data.units.q + y @ data.A
-        y = y.at[rows.equal].set(-solve_triangular(self.triangle, self.span @ gradient))
+        y = y.at[rows.equal].set(
+            -lapack.solve_triangular(self.triangle, self.span @ gradient)
+        )
         return Point(x, y, s, tau, kappa)
 
 

@@ -10,6 +10,7 @@ from ..._arrays import Vector
 from ..._cones.base import AbstractCone
 from ..._cones.kinks import Extreme, Selected
 from ..._cones.product import as_product
+from ..._newton import lapack
 
 _PROBES = 4
 
@@ -63,6 +64,6 @@ def _marked(block: AbstractCone, z: Vector) -> jax.Array:
     steps = jnp.asarray(np.concatenate([0 * steps[:1], steps, -steps]), z.dtype)
     elements = jax.vmap(lambda step: element(block, z + step))(steps)
     jumps = elements[1:] - elements[:1]
-    sizes, vectors = jnp.linalg.eigh(jnp.sum(jumps @ jumps, axis=0))
+    sizes, vectors = lapack.eigh(jnp.sum(jumps @ jumps, axis=0))
     kink = (vectors * (sizes > 0.05)[None, :]) @ vectors.T
     return (eye - kink) @ elements[0] @ (eye - kink) - kink

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from ..._arrays import Flag, Vector, norm
 from ..._cones.base import AbstractCone
 from ..._cones.lorentz import Lorentz
+from ..._newton import lapack
 from .pencils import AbstractPencil, DensePencil, Step, System
 from .problem import Square
 from .sizes import Sizes
@@ -46,7 +47,7 @@ class ArrowPencil(AbstractPencil):
         # The reflection that takes the axis to -e_0 has the other columns normal to it.
         mirror = axis.at[0].add(1)
         rest = jnp.eye(len(A), dtype=A.dtype) - jnp.outer(mirror, mirror / mirror[0])
-        values, vectors = jnp.linalg.eigh(rest[1:] @ A @ rest[:, 1:])
+        values, vectors = lapack.eigh(rest[1:] @ A @ rest[:, 1:])
         self.basis = jnp.column_stack([axis, rest[:, 1:] @ vectors])
         first = self.basis.T @ (A @ axis)
         self.diagonal, self.border = jnp.append(first[0], values), first.at[0].set(0)

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from ..._arrays import Flag
+from ..._newton import lapack
 from ..._newton.driver import Limits
 from ..matrices import dtype_of
 from .merge import Pairs, as_spectrum, merge
@@ -72,7 +72,7 @@ def drive_chunks(
     chunk, starts = _chunk_size(sampler, problem), plan.starts
     # XLA runs one loop of small kernels on one core. Large systems use all by themselves.
     narrow = jax.default_backend() == "cpu" and plan.devices == 1 and chunk >= 4
-    threads = _cores() if narrow else 1
+    threads = min(lapack.cores(), 16) if narrow else 1
     stride = min(chunk * plan.devices, max(-(-starts // threads), chunk // 8))
     firsts = range(0, starts, stride)
 
@@ -105,11 +105,6 @@ def _chunk_size(sampler: AbstractSampler, problem: Eigenproblem) -> int:
     """The starts that one device runs between two merges: a fraction of a second."""
     budget = 2e8 if jax.default_backend() == "cpu" else 2e10
     return max(1, int(budget / max(sampler.work, 1e5, 1e3 * problem.cone.dim)))
-
-
-def _cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, 16)
 
 
 def _map_ahead(function: Callable, items: Iterable, threads: int) -> Iterator:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from ..._arrays import Flag, LinearMap, Scalar, Vector, norm
 from ..._cones.base import AbstractCone
+from ..._newton import lapack
 from ..._newton.krylov import stabilised_solve
 from ..matrices import times, to_dense
 from .iterative import Rows, row_scales
@@ -139,10 +140,8 @@ class DensePencil(AbstractPencil):
 
 def _eliminate(augmented: Float[Array, "m m+1"]) -> Vector:
     """Solve [J | r]. Factoring r along with J spares a permutation and one solve."""
-    factors = jax.lax.linalg.lu(augmented)[0]
-    return jax.lax.linalg.triangular_solve(
-        factors[:, :-1], factors[:, -1:], left_side=True, lower=False
-    )[:, 0]
+    factors = lapack.lu(augmented)[0]
+    return lapack.solve_triangular(factors[:, :-1], factors[:, -1])
 
 
 class MatrixFreePencil(AbstractPencil):

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg as jsl
 
 from ..._arrays import Flag, LinearMap, Scalar, Vector, divide, largest
+from ..._newton import lapack
 from ..._newton.control import when
 from ..._newton.krylov import truncated_cg
 from ..._newton.linear import Matrix
@@ -65,21 +65,21 @@ class Curvature:
         matrix = jax.vmap(self)(identity)
         units = divide(1, jnp.sqrt(jnp.max(jnp.abs(matrix), axis=1)), 1)
         matrix = units[:, None] * matrix * units[None, :] + 4 * eps * identity
-        factor = jnp.linalg.cholesky(matrix)
+        factor = lapack.cholesky(matrix)
 
         def by_eigenvalues(carry: tuple[Matrix, Vector]) -> tuple[Matrix, Vector]:
-            values, vectors = jnp.linalg.eigh(carry[0])
+            values, vectors = lapack.eigh(carry[0])
             noise = 32 * eps * largest(values)
             definite = vectors * jnp.maximum(jnp.abs(values), noise)[None] @ vectors.T
             bend = units * vectors[:, 0]
             clear = values[0] < -noise - eps**0.5 * jnp.sum(bend**2)
             bend = jnp.where(clear, bend / largest(bend), 0)
-            return jnp.linalg.cholesky(definite), bend
+            return lapack.cholesky(definite), bend
 
         failed = ~jnp.all(jnp.isfinite(factor)) & jnp.all(jnp.isfinite(matrix))
         carry = jnp.where(failed, matrix, factor), jnp.zeros_like(x)
         factor, bend = when(failed, by_eigenvalues, carry)
-        return lambda rhs: units * jsl.cho_solve((factor, True), units * rhs), bend
+        return lambda rhs: units * lapack.cho_solve(factor, units * rhs), bend
 
     def iterate_and_solve(
         self, rhs: Vector, rtol: Scalar | float, max_products: int, diagonal: Vector

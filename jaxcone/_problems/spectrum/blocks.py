@@ -10,6 +10,7 @@ from jaxtyping import Array
 from ..._arrays import Flag, divide, largest, norm
 from ..._cones import AbstractCone, Orthant, Zero
 from ..._cones.product import as_product
+from ..._newton import lapack
 from ..eigen.problem import Square
 from .candidates import Candidates, noise_level, or_zeros, slack_level
 from .circular import Round, circular_candidates
@@ -100,7 +101,7 @@ def _is_definite(B: Square | None, live: np.ndarray | None) -> Flag:
     if B is None:
         return jnp.array(True)
     B = B if live is None else B[np.ix_(live, live)]
-    return jnp.all(jnp.isfinite(jnp.linalg.cholesky(B)))
+    return jnp.all(jnp.isfinite(lapack.cholesky(B)))
 
 
 def _multiple_of_mass(cone: AbstractCone, A: Square, B: Square | None) -> Candidates:

@@ -5,11 +5,11 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg as jsl
 
 from ..._arrays import Flag, Scalar, norm
 from ..._cones import Circular, Lorentz, RotatedLorentz
 from ..._cones.rotated import reflect
+from ..._newton import lapack
 from ..eigen.problem import Square
 from .bordered import Bordered
 from .candidates import Candidates, magnitude, rounding_level, slack_level
@@ -67,12 +67,12 @@ def _whiten(B: Square, tangent: Scalar) -> tuple[Square, Scalar, Flag]:
     """
     n, dtype = len(B), B.dtype
     form = jnp.where(jnp.arange(n) == 0, tangent**2, -1)
-    inverse = jsl.solve_triangular(
-        jnp.linalg.cholesky(B), jnp.eye(n, dtype=dtype), lower=True
+    inverse = lapack.solve_triangular(
+        lapack.cholesky(B), jnp.eye(n, dtype=dtype), lower=True
     )
     form = (inverse * form[None, :]) @ inverse.T
     definite = jnp.all(jnp.isfinite(form))
-    values, vectors = jnp.linalg.eigh(jnp.where(definite, form, 0))
+    values, vectors = lapack.eigh(jnp.where(definite, form, 0))
     basis = inverse.T @ vectors[:, ::-1]
     tail, slack = values[:-1], slack_level(dtype)
     circular = (jnp.ptp(tail) <= -slack * tail[0]) & (norm(B - B.T) <= slack * norm(B))

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Int
 
 from ..._arrays import Flag, Scalar, Vector
+from ..._newton import lapack
 from ..eigen.problem import Square
 from .candidates import or_zeros
 
@@ -35,7 +36,7 @@ class Eigensystem(eqx.Module):
     """How far it may turn each eigenvector: 1 or more at a repeated eigenvalue."""
 
     def __init__(self, matrix: Square, noise: Scalar):
-        self.values, self.left, self.right = jax.lax.linalg.eig(matrix)
+        self.values, self.left, self.right = lapack.eig(matrix)
         cosines = jnp.abs(jnp.sum(self.left.conj() * self.right, axis=0))
         self.errors = noise / jnp.maximum(cosines, noise)
         distances = jnp.abs(self.values[:, None] - self.values[None, :])
@@ -140,7 +141,7 @@ def visit_eigenspaces(
         skipped = jnp.array(False) if skip is None else skip(mean.real, carry)
         skipped &= radius <= noise
         U, singular, Vt = or_zeros(
-            ~skipped, lambda: tuple(jnp.linalg.svd(shifted(matrix, mean.real)))
+            ~skipped, lambda: tuple(lapack.svd(shifted(matrix, mean.real)))
         )
         null = (singular <= 4 * noise) & ~skipped
         space = Eigenspace(mean.real, radius, jnp.sum(members), U, singular, Vt, null)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.numpy.linalg import norm
 
 from ..._arrays import Flag, Scalar, Vector, divide
+from ..._newton import lapack
 from ..eigen.problem import Square
 from .bordered import Bordered, onto_sphere
 from .candidates import Candidates, magnitude
@@ -100,7 +101,7 @@ def _deflate(
     def step(state: tuple) -> tuple:
         D, c, change, left = state
         pencil = jnp.column_stack([shifted(D, value), c])
-        U, singular, _ = jnp.linalg.svd(pencil, full_matrices=False)
+        U, singular, _ = lapack.svd(pencil, full_matrices=False)
         null = singular <= 2 * noise
         moved = jnp.where(null[None, :], U, 0) @ U.T
         kept = -shifted(moved, jnp.ones_like(value))

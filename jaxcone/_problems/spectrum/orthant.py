@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ..._arrays import Flag, Scalar, Vector, divide, largest, norm
+from ..._newton import lapack
 from ..eigen.problem import Square
 from .candidates import (
     Candidates,
@@ -97,7 +98,7 @@ class _Face(eqx.Module):
         matrix = jnp.where(inside, A, 0)
         size = magnitude(matrix)
         if B is not None:
-            inverse = jnp.linalg.inv(jnp.where(inside, B, identity))
+            inverse = lapack.inv(jnp.where(inside, B, identity))
             matrix = inverse @ matrix
             size *= magnitude(jnp.where(inside, inverse, 0))
         # With a zero submatrix any unit serves, and a small one merges no values.

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._arrays import Scalar, Vector
+from ..._newton import lapack
 
 
 def project_polyhedral(
@@ -30,7 +31,7 @@ def project_polyhedral(
     def pivot(state: tuple) -> tuple:
         z, active, settled, pivots = state
         active = active.at[jnp.argmin(violations(z, active))].max(settled)
-        goal = jnp.linalg.lstsq(jnp.where(active[None, :], normals.T, 0), -point)[0]
+        goal = lapack.lstsq(jnp.where(active[None, :], normals.T, 0), -point)[0]
         goal = jnp.where(active, goal, 0)
         # Move towards the goal until a multiplier reaches 0, and release that one.
         blocked = active & (goal < 0)

@@ -15,6 +15,7 @@ from jax.numpy.linalg import norm
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..._arrays import Flag, Scalar, Vector, divide
+from ..._newton import lapack
 from ..._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
 from ..._newton.linear import LU
 from ..._newton.status import Status, StepKind
@@ -33,7 +34,7 @@ def add_regular(
     """With the regular solutions. `system` belongs to `parts.D`, before deflation."""
     noise, eps = parts.noise, float(jnp.finfo(D.dtype).eps)
     identity = jnp.eye(len(D), dtype=D.dtype)
-    roots = jnp.linalg.eigvals(jnp.block([[D, jnp.outer(c, c)], [identity, D.T]]))
+    roots = lapack.eigvals(jnp.block([[D, jnp.outer(c, c)], [identity, D.T]]))
     newton = _Newton(D, c, noise)
     found = found.doubted(~(jnp.all(jnp.isfinite(roots)) & system.converged))
 
@@ -97,7 +98,7 @@ def _resolve(
     """Up to two solutions (u, mu) for a cluster of roots, and whether more may hide."""
     mean, radius = centre(roots, members)
     mu, noise = mean.real, parts.noise
-    U, singular, Vt = jnp.linalg.svd(shifted(newton.D, mu))
+    U, singular, Vt = lapack.svd(shifted(newton.D, mu))
     pull, b = -newton.c @ U, Vt @ parts.b
     u = divide(pull, singular)
 

@@ -11,6 +11,7 @@ from jax.numpy.linalg import norm
 from jaxtyping import Array
 
 from ..._arrays import Scalar, Vector, divide
+from ..._newton import lapack
 from ..._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
 from ..._newton.status import Status, StepKind
 from ..eigen.problem import Square
@@ -20,7 +21,7 @@ from .candidates import Candidates, for_each, or_zeros
 
 def add_symmetric(A: Square, parts: Bordered, found: Candidates) -> Candidates:
     """With every eigenpair of the symmetric matrix A, whose blocks are `parts`."""
-    poles, basis = jnp.linalg.eigh(parts.D)
+    poles, basis = lapack.eigh(parts.D)
     c, b, m = parts.c @ basis, parts.b @ basis, len(poles)
     active = jnp.abs(c) > parts.noise
     c = jnp.where(active, c, 0)
@@ -62,7 +63,7 @@ def add_symmetric(A: Square, parts: Bordered, found: Candidates) -> Candidates:
 
     # An eigenspace of several dimensions that meets the cone also meets its boundary.
     # Eigenvectors inside a wide cone may be orthogonal, so there can be several.
-    values, vectors = jnp.linalg.eigh(A)
+    values, vectors = lapack.eigh(A)
     inside = jnp.sum(vectors[1:] ** 2, axis=0) <= (parts.tangent * vectors[0]) ** 2
 
     def interior(index: Array, found: Candidates) -> Candidates:

@@ -52,3 +52,12 @@ class AbstractAlgebra(eqx.Module):
     @abc.abstractmethod
     def _scale(self, frame: Frame, weights: Weights, h: Vector) -> Vector:
         """Multiply the part of h in each Peirce space by that space's weight."""
+
+    def _filter(
+        self, frame: Frame, values: Eigenvalues, weights: Weights, h: Vector
+    ) -> Vector:
+        """`_scale` by the weights of an exact projection, which may take less work.
+
+        They are 0 where both `values` are negative, and 1 where neither is.
+        """
+        return self._scale(frame, weights, h)

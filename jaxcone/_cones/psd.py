@@ -6,6 +6,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import dynamic_slice_in_dim
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import Vector, as_count, as_real, matmul
@@ -14,6 +15,9 @@ from .algebra import Eigenvalues, Weights
 from .matrices import AbstractMatrixCone
 
 Square = Float[Array, "order order"]
+
+_HALVE_FROM = 32
+"""The order from which halved matrix products repay the work of choosing the half."""
 
 
 def svec(matrix: Float[ArrayLike, "*batch order order"]) -> Float[Array, "*batch dim"]:
@@ -97,3 +101,26 @@ class PSD(AbstractMatrixCone):
         rotated = matmul(matmul(frame.T, smat(h)), frame)
         scaled = weights.reshape(frame.shape) * rotated
         return _pack(matmul(matmul(frame, scaled), frame.T))
+
+    def _filter(
+        self, frame: Square, values: Eigenvalues, weights: Weights, h: Vector
+    ) -> Vector:
+        """Half of the eigenvalues share a sign, so half of the frame is enough.
+
+        If the lower half are negative, only the upper half's rows and columns have
+        weights. If not, that holds for the weights less one, and the lower half.
+        """
+        if self.order < _HALVE_FROM:
+            return self._scale(frame, weights, h)
+        count = self.order // 2
+        lower = values[count] >= 0
+        first = jnp.where(lower, 0, self.order - count)
+        part = jnp.where(lower, frame.T[:count], frame.T[-count:])
+        rows = dynamic_slice_in_dim(weights.reshape(frame.shape), first, count)
+        rows = jnp.where(lower, rows - 1, rows)
+        # The rows and their mirror image overlap in a square.
+        column = jnp.arange(self.order)[None, :] - first
+        rows = jnp.where((column >= 0) & (column < count), rows / 2, rows)
+        rotated = matmul(matmul(part, smat(h)), frame)
+        half = matmul(matmul(frame, (rows * rotated).T), part)
+        return jnp.where(lower, h, 0) + _pack(half + half.T)

@@ -46,7 +46,7 @@ class AbstractSymmetricCone(AbstractCone, AbstractAlgebra):
         self, x: Vector, smoothing: Scalar | None = None
     ) -> tuple[Vector, LinearMap]:
         parts = _Parts(self, x, smoothing)
-        jacobian = Partial(type(self)._scale, self, parts.frame, parts.weights)
+        jacobian = parts.jacobian(self, exact=smoothing is None)
         return _value(self, parts, x, smoothing), jacobian
 
 
@@ -76,6 +76,13 @@ class _Parts(eqx.Module):
         above = jnp.add(*algebra._pairs(self.positive))
         below = jnp.add(*algebra._pairs(negative))
         self.weights = jnp.where(below == 0, 1, divide(above, above + below))
+
+    def jacobian(self, algebra: AbstractAlgebra, exact: bool) -> LinearMap:
+        """The map h -> V h as a PyTree."""
+        if exact:
+            spectrum = self.frame, self.values
+            return Partial(type(algebra)._filter, algebra, *spectrum, self.weights)
+        return Partial(type(algebra)._scale, algebra, self.frame, self.weights)
 
 
 def _value(
@@ -113,9 +120,7 @@ def _derivative(
     is (*) multiplied by the frozen inverse of L(a). That yields the second and higher
     divided differences, and costs nothing unless they are asked for.
     """
-
-    def jacobian(h: Vector) -> Vector:
-        return algebra._scale(parts.frame, parts.weights, h)
+    jacobian = parts.jacobian(algebra, exact=dsmoothing is None)
 
     def equation(pair: Float[Array, "2 n"]) -> Float[Array, "2 n"]:
         h, dp = pair

@@ -175,3 +175,30 @@ def test_the_program_does_not_grow_with_the_number_of_blocks():
 def test_bad_input_is_named(build, error, words):
     with pytest.raises(error, match=words):
         build()
+
+
+@pytest.mark.parametrize("order", [32, 33])
+def test_large_psd_derivatives_for_every_inertia(rng, order):
+    """From order 32 the derivative uses half of the frame, chosen by the signs."""
+    cone, signs = jc.PSD(order), np.tri(order + 1, order, -1)
+    values = rng.uniform(0.1, 2, order) * np.vstack([1 - 2 * signs, -signs, signs])
+    frame = np.linalg.qr(rng.normal(size=(order, order)))[0]
+    h = rng.normal(size=cone.dim)
+
+    @jax.jit
+    @jax.vmap
+    def changes(matrix):
+        x = jc.svec(matrix)
+        forward = jax.jvp(cone.project, (x,), (h,))[1]
+        return forward, jax.vjp(cone.project, x)[1](h)[0], cone.jacobian(x).mv(h)
+
+    # Rounding moves a rotated zero off the kink, so those matrices stay diagonal.
+    frames = np.where(values.all(axis=1)[:, None, None], frame, np.eye(order))
+    left, right = values[:, :, None], values[:, None, :]
+    gaps = np.where(left == right, 1, left - right)
+    slopes = (np.maximum(left, 0) - np.maximum(right, 0)) / gaps
+    slopes = np.where(left == right, left >= 0, slopes)
+    rotated = frames.mT @ np.asarray(jc.smat(h)) @ frames
+    expected = frames @ (slopes * rotated) @ frames.mT
+    for change in changes(frames * right @ frames.mT):
+        assert_allclose(jc.smat(change), expected, atol=1e-11)

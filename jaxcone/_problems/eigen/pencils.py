@@ -140,7 +140,7 @@ class DensePencil(AbstractPencil):
 
 def _eliminate(augmented: Float[Array, "m m+1"]) -> Vector:
     """Solve [J | r]. Factoring r along with J spares a permutation and one solve."""
-    factors = lapack.lu(augmented)[0]
+    factors = lapack.lu_factor(augmented)[0]
     return lapack.solve_triangular(factors[:, :-1], factors[:, -1])
 
 

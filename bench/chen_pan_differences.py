@@ -18,7 +18,10 @@ LIMIT, TOLERANCE = 300, 1e-8
 def run(options):
     published = {(r, n): figures for r, n, *figures in ASYMMETRIC}
     many, few = (10, 5) if options.quick else (2000, 500 if options.full else 50)
-    rows = [row((1, 50), "SNM1", natural, many, published[1, 50][:2])]
+    rows = [
+        row(shape, "SNM1", natural, many, published[shape][:2])
+        for shape in ((1, 50), (10, 50))
+    ]
     for shape in (10, 10), (50, 8), (100, 4):
         for name, transposed in ("SNM2", False), ("SNM2 with A'", True):
             method = functools.partial(normal, transposed=transposed)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from .._arrays import Scalar, Vector, matmul
-from .._newton import lapack
+from .._newton import jacobi, lapack
 from .algebra import AbstractAlgebra, Eigenvalues, Frame
 from .product import ProductAlgebra
 from .psd import PSD, Square, _pack, smat
@@ -69,7 +69,7 @@ class _MatrixBlock(eqx.Module):
     def __init__(self, algebra: AbstractAlgebra, s: Vector, y: Vector):
         lower = lapack.cholesky(smat(s), symmetrize_input=False)
         square = matmul(matmul(lower.T, smat(y)), lower)
-        values, frame = lapack.eigh(square, symmetrize_input=False)
+        values, frame = jacobi.eigh(square / 2 + square.T / 2)
         self.values = jnp.sqrt(values)
         inverse = lapack.solve_triangular(lower, frame, lower=True, trans=1)
         self.congruence = jnp.sqrt(self.values)[:, None] * inverse.T
@@ -89,7 +89,7 @@ class _MatrixBlock(eqx.Module):
     def least(self, h: Vector) -> Scalar:
         roots = jax.lax.rsqrt(self.values)
         scaled = roots[:, None] * smat(h) * roots[None, :]
-        return lapack.eigh(scaled, symmetrize_input=False)[0][0]
+        return jacobi.eigh(scaled / 2 + scaled.T / 2)[0][0]
 
 
 class NesterovTodd(eqx.Module):

@@ -10,7 +10,7 @@ from jax.lax import dynamic_slice_in_dim
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import Vector, as_count, as_real, matmul
-from .._newton import lapack
+from .._newton import jacobi
 from .algebra import Eigenvalues, Weights
 from .matrices import AbstractMatrixCone
 
@@ -91,8 +91,7 @@ class PSD(AbstractMatrixCone):
         return svec(matmul(smat(x), smat(y)))
 
     def _decompose(self, x: Vector) -> tuple[Eigenvalues, Square]:
-        values, frame = lapack.eigh(smat(x), symmetrize_input=False)
-        return values, frame
+        return jacobi.eigh(smat(x))
 
     def _compose(self, frame: Square, values: Eigenvalues) -> Vector:
         return _pack(matmul(frame * values[None, :], frame.T))

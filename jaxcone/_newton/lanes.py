@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from .._arrays import Flag
 from .control import when
+from .lapack import on_one_cpu
 
 _Value = TypeVar("_Value")
 
@@ -33,7 +34,7 @@ def when_lane(
     def whole(needed: Flag, data: PyTree, value: _Value) -> _Value:
         return when(needed, lambda value: update(data, value), value)
 
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if not on_one_cpu():
         return whole(needed, data, value)
 
     # `vmap` runs the rule below several times for one loop; this lets it reuse a trace.

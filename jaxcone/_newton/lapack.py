@@ -35,6 +35,11 @@ def cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
+def on_one_cpu() -> bool:
+    """Whether a batch may be rearranged: it is not sharded, nor on an accelerator."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 def _in_pieces(function: Callable, limit: int) -> Callable:
     """`function`, which any nest of `vmap`s applies to at most `limit` lanes at once."""
     # `custom_vmap` would fill in the defaults of the function's own signature.
@@ -82,8 +87,7 @@ def _guarded(
 
     def wrapped(*arrays: Any, **options: Any) -> _Result:
         # A loop over a sharded batch would gather it.
-        alone = jax.default_backend() == "cpu" and jax.device_count() == 1
-        if not (alone and 1 < cores() <= _FEW_CORES):
+        if not (on_one_cpu() and 1 < cores() <= _FEW_CORES):
             return function(*arrays, **options)
         cost = operations(*arrays) * (3 if jnp.iscomplexobj(arrays[0]) else 1)
         return prepared(math.ceil(_SPLIT_ABOVE / max(cost, 1)), **options)(*arrays)

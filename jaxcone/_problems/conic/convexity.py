@@ -9,7 +9,7 @@ from ..._cones.rows import Rows
 from ..._newton import lapack
 from .scaled import Scaled
 
-_SWEEPS = {0: 10, 1: 100, 2: 40, 3: 12}
+_SWEEPS = {0: 10, 1: 100, 2: 40, 3: 30}
 """By the largest rank of a block, since that decides what a projection costs."""
 _PENALTY = 20.0
 _RELAXATION = 1.7

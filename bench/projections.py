@@ -28,6 +28,12 @@ def _points(cone):
     return tuple(map(jnp.asarray, np.random.default_rng(0).normal(size=(2, cone.dim))))
 
 
+def _in_turns(calls):
+    """Taking turns gives every call the same share of a drifting machine."""
+    rounds = [[best_time(*call)[1] for call in calls] for _ in range(8)]
+    return map(float, np.min(rounds, axis=0))
+
+
 def _matrices(options):
     cones = [jc.PSD(50), jc.PSD(200), jc.HermitianPSD(100)]
     for cone in cones[1:2] if options.quick else cones:
@@ -35,11 +41,22 @@ def _matrices(options):
         matrix = jc.jordan.to_matrix(cone, x)
         calls = [(jax.jit(jnp.linalg.eigh), matrix)]
         calls += [(jax.jit(mode), cone, x, h) for mode in (_forward, _reverse)]
-        # Taking turns gives all three the same share of a drifting machine.
-        rounds = [[best_time(*call)[1] for call in calls] for _ in range(8)]
-        eigh, forward, reverse = map(float, np.min(rounds, axis=0))
+        eigh, forward, reverse = _in_turns(calls)
         name = f"{type(cone).__name__}({cone.order})"
         yield [name, 1e3 * eigh, 1e3 * forward, forward / eigh, reverse / eigh]
+
+
+def _small_matrices(options):
+    count = 256
+    for order in [8] if options.quick else [3, 8, 12, 13]:
+        cone = jc.PSD(order)
+        x, h = jnp.asarray(np.random.default_rng(0).normal(size=(2, count, cone.dim)))
+        calls = [
+            (jax.jit(jnp.linalg.eigh), jc.smat(x)),
+            (jax.jit(_forward), cone, x, h),
+        ]
+        eigh, forward = (1e6 * seconds / count for seconds in _in_turns(calls))
+        yield [f"PSD({order})", eigh, forward, forward / eigh]
 
 
 def _blocks(options):
@@ -54,5 +71,7 @@ def _blocks(options):
 def run(options):
     header = ["Cone", "eigh, ms", "With JVP, ms", "JVP / eigh", "VJP / eigh"]
     yield Table("projection-matrices", header, list(_matrices(options)))
+    header = ["Cone", "eigh, microseconds", "With JVP, microseconds", "JVP / eigh"]
+    yield Table("projection-batches", header, list(_small_matrices(options)))
     header = ["Lorentz(3) blocks", "Compile, s", "With JVP, ms", "Per block, ns"]
     yield Table("projection-blocks", header, list(_blocks(options)))

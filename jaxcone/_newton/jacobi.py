@@ -32,6 +32,8 @@ _Columns = Float[Array, "columns order lanes"]
 
 _LARGEST_ORDER = 12
 _FEWEST_LANES = 4
+_SPEED_UP = 3
+"""About what the rotations gain on LAPACK, which more threads than this make up for."""
 _SHIFT = 128
 """Z is scaled to about half of this, by a factor that stays a normal number for any Z."""
 _SWEEPS = 30
@@ -54,7 +56,8 @@ def _by_lapack(matrix: _Square) -> tuple[Vector, _Square]:
 
 @custom_vmap
 def _stacked(stack: _Stack) -> _Pairs:
-    if len(stack) < _FEWEST_LANES:
+    lanes, order, _ = stack.shape
+    if lanes < _FEWEST_LANES or lapack.threads(4 * order**3 * lanes) > _SPEED_UP:
         return jax.vmap(_by_lapack)(stack)
     return _by_rotations(stack)
 

@@ -40,6 +40,13 @@ def on_one_cpu() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
+def threads(operations: float) -> int:
+    """The threads that share a batch of this many operations on one CPU device."""
+    if cores() <= _FEW_CORES:
+        return 1
+    return min(cores(), math.ceil(operations / _SPLIT_ABOVE))
+
+
 def _in_pieces(function: Callable, limit: int) -> Callable:
     """`function`, which any nest of `vmap`s applies to at most `limit` lanes at once."""
     # `custom_vmap` would fill in the defaults of the function's own signature.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
-from jaxcone._newton import jacobi
+from jaxcone._newton import jacobi, lapack
 
 batched = jax.jit(jax.vmap(jacobi.eigh))
 
@@ -93,11 +93,16 @@ def test_nested_batches_of_any_size(rng, shape):
     )
 
 
-@pytest.mark.parametrize(("lanes", "rotated"), [(1, False), (2, True)])
-def test_the_blocks_of_a_cone_count_as_lanes(lanes, rotated):
+@pytest.mark.parametrize(
+    ("lanes", "cores", "rotated"),
+    [(1, 2, False), (2, 2, True), (9999, 2, True), (2, 32, True), (9999, 32, False)],
+)
+def test_which_batches_of_blocks_are_rotated(monkeypatch, lanes, cores, rotated):
+    monkeypatch.setattr(lapack, "cores", lambda: cores)
+    jax.clear_caches()
     cone = jc.Product(jc.PSD(3), jc.PSD(3))
     program = jax.jit(cone.project).lower(jnp.zeros((lanes, cone.dim))).as_text()
-    assert ("lapack" not in program) == rotated
+    assert ("@lapack_" not in program) == rotated
 
 
 def test_under_shard_map_with_checked_types(rng):

@@ -61,16 +61,19 @@ def add_symmetric(A: Square, parts: Bordered, found: Candidates) -> Candidates:
         jnp.tile(active, 2) & (jnp.tile(jnp.abs(c), 2) < widths), beside_pole, found
     )
 
+    # Depending on the first decomposition keeps XLA from running both at once, which is
+    # slower than one after the other, since each uses every core.
+    converged = jnp.isfinite(jnp.sum(poles))
+    values, vectors = lapack.eigh(jnp.where(converged, A, jnp.nan))
     # An eigenspace of several dimensions that meets the cone also meets its boundary.
     # Eigenvectors inside a wide cone may be orthogonal, so there can be several.
-    values, vectors = lapack.eigh(A)
     inside = jnp.sum(vectors[1:] ** 2, axis=0) <= (parts.tangent * vectors[0]) ** 2
 
     def interior(index: Array, found: Candidates) -> Candidates:
         x = vectors[:, index] * jnp.sign(vectors[0, index])
         return found.add(True, values[index], x, parts.slack * parts.scale)
 
-    converged = jnp.isfinite(jnp.sum(poles) + jnp.sum(values))
+    converged &= jnp.isfinite(jnp.sum(values))
     return for_each(inside, interior, found.doubted(~converged))
 
 

@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, Float, Int
 
 from .._arrays import Vector, power_of_two
@@ -57,7 +58,9 @@ def _by_lapack(matrix: _Square) -> tuple[Vector, _Square]:
 @custom_vmap
 def _stacked(stack: _Stack) -> _Pairs:
     lanes, order, _ = stack.shape
-    if lanes < _FEWEST_LANES or lapack.threads(4 * order**3 * lanes) > _SPEED_UP:
+    if not is_symbolic_dim(lanes) and (
+        lanes < _FEWEST_LANES or lapack.threads(4 * order**3 * lanes) > _SPEED_UP
+    ):
         return jax.vmap(_by_lapack)(stack)
     return _by_rotations(stack)
 

@@ -6,6 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, PyTree
 
 from .._arrays import Flag
@@ -57,7 +58,8 @@ def when_lane(
         axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, batched[1])
         everywhere = jax.tree.map(lambda _: True, value)
         # Lanes that differ in `value` alone share the work on the data.
-        if size <= width or not any(jax.tree.leaves(batched[:2])):
+        shared = not any(jax.tree.leaves(batched[:2]))
+        if shared or is_symbolic_dim(size) or size <= width:
             return jax.vmap(whole, (0, axes, 0))(needed, data, value), everywhere
 
         # Indices past the end pad the last chunk: they read a lane and write nowhere.

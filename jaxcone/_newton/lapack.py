@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jax.custom_batching import custom_vmap
+from jax.export import is_symbolic_dim
 from jax.lax import dynamic_slice_in_dim, dynamic_update_slice_in_dim
 from jaxtyping import Array
 
@@ -55,8 +56,11 @@ def _in_pieces(function: Callable, limit: int) -> Callable:
     @call.def_vmap
     @jax.default_matmul_precision("highest")
     def batch(size: int, batched: list[bool], *arrays: Array) -> tuple:
-        count = -(-size // limit)
-        width = -(-size // max(count, 1))
+        if is_symbolic_dim(size):
+            count, width = size, 1
+        else:
+            count = -(-size // limit)
+            width = -(-size // max(count, 1))
         axes = [0 if has_axis else None for has_axis in batched]
         piece = _in_pieces(jax.vmap(function, axes), limit // max(width, 1))
 
@@ -72,7 +76,7 @@ def _in_pieces(function: Callable, limit: int) -> Callable:
             )
             return jax.tree.map(put, results, piece(*parts))
 
-        if count <= 1:
+        if not is_symbolic_dim(count) and count <= 1:
             results = piece(*arrays)
         else:
             shapes = jax.eval_shape(jax.vmap(function, axes), *arrays)

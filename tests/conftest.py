@@ -36,6 +36,17 @@ def rng():
     return np.random.default_rng(0)
 
 
+@pytest.fixture
+def set_cores(monkeypatch):
+    """Trace programs as on a machine with the given number of cores."""
+
+    def pretend(count):
+        monkeypatch.setattr("jaxcone._newton.lapack.cores", lambda: count)
+        jax.clear_caches()
+
+    return pretend
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public test problems; without it the test is skipped."""

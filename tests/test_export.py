@@ -6,19 +6,9 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
-from jaxcone._newton import lapack
+from tests import reference
 
-ORDERS = (3, 3, 13)
-CONE = jc.Product(*map(jc.PSD, ORDERS))
-
-
-def projections(points):
-    ends = np.cumsum([jc.PSD(order).dim for order in ORDERS])
-    blocks = []
-    for block in np.split(points, ends[:-1], axis=1):
-        values, vectors = np.linalg.eigh(jc.smat(block))
-        blocks.append(jc.svec(vectors * values.clip(0)[:, None] @ vectors.mT))
-    return np.concatenate(blocks, axis=1)
+CONE = jc.Product(jc.PSD(3), jc.PSD(3), jc.PSD(13))
 
 
 def nearest(point):
@@ -34,9 +24,8 @@ def nearest(point):
         pytest.param(nearest, 2, id="program", marks=pytest.mark.slow),
     ],
 )
-def test_value_and_gradient_for_any_batch_size(rng, monkeypatch, project, cores):
-    monkeypatch.setattr(lapack, "cores", lambda: cores)
-    jax.clear_caches()
+def test_value_and_gradient_for_any_batch_size(rng, set_cores, project, cores):
+    set_cores(cores)
     energy = jax.value_and_grad(lambda point: jnp.sum(project(point) ** 2) / 2)
     shape = jax.export.symbolic_shape(f"batch, {CONE.dim}")
     exported = jax.export.export(jax.jit(jax.vmap(energy)))(
@@ -44,7 +33,7 @@ def test_value_and_gradient_for_any_batch_size(rng, monkeypatch, project, cores)
     )
     for size in (1, 21):
         points = rng.normal(size=(size, CONE.dim))
-        expected = projections(points)
+        expected = np.array([reference.project(CONE, point) for point in points])
         value, gradient = exported.call(points)
         np.testing.assert_allclose(value, np.sum(expected**2, axis=1) / 2, rtol=1e-8)
         np.testing.assert_allclose(gradient, expected, atol=1e-8)

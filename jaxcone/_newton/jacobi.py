@@ -59,7 +59,7 @@ def _by_lapack(matrix: _Square) -> tuple[Vector, _Square]:
 def _stacked(stack: _Stack) -> _Pairs:
     lanes, order, _ = stack.shape
     if not is_symbolic_dim(lanes) and (
-        lanes < _FEWEST_LANES or lapack.threads(4 * order**3 * lanes) > _SPEED_UP
+        lanes < _FEWEST_LANES or lapack.eigh_threads(lanes, order) > _SPEED_UP
     ):
         return jax.vmap(_by_lapack)(stack)
     return _by_rotations(stack)

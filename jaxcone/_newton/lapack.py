@@ -26,6 +26,8 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 _SPLIT_ABOVE = 2e5
+_EIGH_COST = 4
+"""The operations that jaxlib counts for `eigh`, in units of the order cubed."""
 _FEW_CORES = 8
 """With more threads than this some are left to work, and the split is worth keeping."""
 
@@ -41,11 +43,11 @@ def on_one_cpu() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
-def threads(operations: float) -> int:
-    """The threads that share a batch of this many operations on one CPU device."""
+def eigh_threads(lanes: int, order: int) -> int:
+    """The threads that share a batch of real `eigh` calls on one CPU device."""
     if cores() <= _FEW_CORES:
         return 1
-    return min(cores(), math.ceil(operations / _SPLIT_ABOVE))
+    return min(cores(), math.ceil(_EIGH_COST * order**3 * lanes / _SPLIT_ABOVE))
 
 
 def _in_pieces(function: Callable, limit: int) -> Callable:
@@ -112,7 +114,7 @@ def _cubic(factor: float) -> Callable[..., float]:
 
 cholesky = _guarded(jnp.linalg.cholesky, _cubic(1 / 3))
 eig = _guarded(jax.lax.linalg.eig, _cubic(10))
-eigh = _guarded(jnp.linalg.eigh, _cubic(4))
+eigh = _guarded(jnp.linalg.eigh, _cubic(_EIGH_COST))
 eigvals = _guarded(jnp.linalg.eigvals, _cubic(10))
 inv = _guarded(jnp.linalg.inv, _cubic(1))
 lstsq = _guarded(jnp.linalg.lstsq, _cubic(10))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
-from jaxcone._newton import jacobi, lapack
+from jaxcone._newton import jacobi
 
 batched = jax.jit(jax.vmap(jacobi.eigh))
 
@@ -97,9 +97,8 @@ def test_nested_batches_of_any_size(rng, shape):
     ("lanes", "cores", "rotated"),
     [(1, 2, False), (2, 2, True), (9999, 2, True), (2, 32, True), (9999, 32, False)],
 )
-def test_which_batches_of_blocks_are_rotated(monkeypatch, lanes, cores, rotated):
-    monkeypatch.setattr(lapack, "cores", lambda: cores)
-    jax.clear_caches()
+def test_which_batches_of_blocks_are_rotated(set_cores, lanes, cores, rotated):
+    set_cores(cores)
     cone = jc.Product(jc.PSD(3), jc.PSD(3))
     program = jax.jit(cone.project).lower(jnp.zeros((lanes, cone.dim))).as_text()
     assert ("@lapack_" not in program) == rotated

@@ -21,9 +21,8 @@ ONES = np.ones(CONE.dim)
 
 
 @pytest.fixture(autouse=True)
-def two_cores(monkeypatch):
-    monkeypatch.setattr(lapack, "cores", lambda: 2)
-    jax.clear_caches()
+def two_cores(set_cores):
+    set_cores(2)
 
 
 def split_calls(function, *arguments):

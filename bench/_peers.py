@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 
 import jaxcone as jc
-from jaxcone._problems.matrices import to_dense
+from jaxcone._problem.matrices import to_dense
 
 
 class Standard:

@@ -24,14 +24,14 @@ _EXPORTS = {
     ),
     "._newton.solution": ("Solution", "Start"),
     "._newton.status": ("Status", "StepKind"),
-    "._problems.complementarity": (
+    "._complementarity": (
         "CFunctionNewton",
         "Complementarity",
         "SmoothingNewton",
     ),
-    "._problems.conic": ("ConicProgram", "PathFollowing"),
-    "._problems.diagnosis": ("Diagnosis", "diagnose"),
-    "._problems.eigen": (
+    "._conic": ("ConicProgram", "PathFollowing"),
+    "._diagnosis": ("Diagnosis", "diagnose"),
+    "._eigen": (
         "Eigenproblem",
         "NaturalEquation",
         "NormalEquation",
@@ -39,14 +39,14 @@ _EXPORTS = {
         "Spectrum",
         "search",
     ),
-    "._problems.nonlinear": (
+    "._nonlinear": (
         "AugmentedLagrangian",
         "NaturalKKT",
         "NonlinearProgram",
         "ProjectionEquations",
     ),
-    "._problems.solve": ("solve",),
-    "._problems.spectrum": ("copositivity", "spectrum"),
+    "._solve": ("solve",),
+    "._spectrum": ("copositivity", "spectrum"),
 }
 _MODULES = ("cfunctions", "clarke", "cvxpy", "gallery", "io", "jordan", "nn", "plot")
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names}
@@ -68,6 +68,9 @@ if TYPE_CHECKING:
     from . import jordan as jordan
     from . import nn as nn
     from . import plot as plot
+    from ._complementarity import CFunctionNewton as CFunctionNewton
+    from ._complementarity import Complementarity as Complementarity
+    from ._complementarity import SmoothingNewton as SmoothingNewton
     from ._cones import PSD as PSD
     from ._cones import AbstractCone as AbstractCone
     from ._cones import Albert as Albert
@@ -83,30 +86,27 @@ if TYPE_CHECKING:
     from ._cones import Zero as Zero
     from ._cones import smat as smat
     from ._cones import svec as svec
+    from ._conic import ConicProgram as ConicProgram
+    from ._conic import PathFollowing as PathFollowing
+    from ._diagnosis import Diagnosis as Diagnosis
+    from ._diagnosis import diagnose as diagnose
+    from ._eigen import Eigenproblem as Eigenproblem
+    from ._eigen import NaturalEquation as NaturalEquation
+    from ._eigen import NormalEquation as NormalEquation
+    from ._eigen import PseudoTransient as PseudoTransient
+    from ._eigen import Spectrum as Spectrum
+    from ._eigen import search as search
     from ._newton.solution import Solution as Solution
     from ._newton.solution import Start as Start
     from ._newton.status import Status as Status
     from ._newton.status import StepKind as StepKind
-    from ._problems.complementarity import CFunctionNewton as CFunctionNewton
-    from ._problems.complementarity import Complementarity as Complementarity
-    from ._problems.complementarity import SmoothingNewton as SmoothingNewton
-    from ._problems.conic import ConicProgram as ConicProgram
-    from ._problems.conic import PathFollowing as PathFollowing
-    from ._problems.diagnosis import Diagnosis as Diagnosis
-    from ._problems.diagnosis import diagnose as diagnose
-    from ._problems.eigen import Eigenproblem as Eigenproblem
-    from ._problems.eigen import NaturalEquation as NaturalEquation
-    from ._problems.eigen import NormalEquation as NormalEquation
-    from ._problems.eigen import PseudoTransient as PseudoTransient
-    from ._problems.eigen import Spectrum as Spectrum
-    from ._problems.eigen import search as search
-    from ._problems.nonlinear import AugmentedLagrangian as AugmentedLagrangian
-    from ._problems.nonlinear import NaturalKKT as NaturalKKT
-    from ._problems.nonlinear import NonlinearProgram as NonlinearProgram
-    from ._problems.nonlinear import ProjectionEquations as ProjectionEquations
-    from ._problems.solve import solve as solve
-    from ._problems.spectrum import copositivity as copositivity
-    from ._problems.spectrum import spectrum as spectrum
+    from ._nonlinear import AugmentedLagrangian as AugmentedLagrangian
+    from ._nonlinear import NaturalKKT as NaturalKKT
+    from ._nonlinear import NonlinearProgram as NonlinearProgram
+    from ._nonlinear import ProjectionEquations as ProjectionEquations
+    from ._solve import solve as solve
+    from ._spectrum import copositivity as copositivity
+    from ._spectrum import spectrum as spectrum
 else:
 
     def __getattr__(name: str) -> Any:

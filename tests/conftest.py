@@ -41,7 +41,7 @@ def set_cores(monkeypatch):
     """Trace programs as on a machine with the given number of cores."""
 
     def pretend(count):
-        monkeypatch.setattr("jaxcone._newton.lapack.cores", lambda: count)
+        monkeypatch.setattr("jaxcone._backend.lapack.cores", lambda: count)
         jax.clear_caches()
 
     return pretend

@@ -11,7 +11,7 @@ import pytest
 import jaxcone as jc
 from jaxcone._newton.driver import code
 from jaxcone._newton.solution import Answer
-from jaxcone._problems.base import AbstractMethod, Outcome
+from jaxcone._problem.base import AbstractMethod, Outcome
 
 
 def program(dtype=float, upper=2):

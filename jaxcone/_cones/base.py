@@ -20,7 +20,7 @@ from .._arrays import (
     as_vector,
     is_traced,
 )
-from .._newton.sharding import auto_sharded
+from .._backend.sharding import auto_sharded
 from .algebra import AbstractAlgebra
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from .._arrays import Vector, as_count, divide, largest, matmul, norm
-from .._newton import lapack
+from .._backend import lapack
 from .algebra import Eigenvalues, Weights
 from .matrices import AbstractMatrixCone
 

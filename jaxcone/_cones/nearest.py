@@ -18,11 +18,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import Flag, Scalar, Vector, divide, norm, stop_gradient
-from .._newton import lapack
-from .._newton.control import backtrack
+from .._backend import lapack
+from .._linalg.dense import LU, Matrix
 from .._newton.driver import RUNNING, AbstractStrategy, Limits, State, iterate
 from .._newton.implicit import AbstractEquation, differentiable
-from .._newton.linear import LU, Matrix
+from .._newton.line_search import backtrack
 from .._newton.solution import Answer
 from .._newton.status import Status
 from .base import AbstractCone

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from .._arrays import Scalar, Vector, matmul
-from .._newton import jacobi, lapack
+from .._backend import lapack
+from .._linalg import jacobi
 from .algebra import AbstractAlgebra, Eigenvalues, Frame
 from .product import ProductAlgebra
 from .psd import PSD, Square, _pack, smat

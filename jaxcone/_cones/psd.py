@@ -10,7 +10,7 @@ from jax.lax import dynamic_slice_in_dim
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import Vector, as_count, as_real, matmul
-from .._newton import jacobi
+from .._linalg import jacobi
 from .algebra import Eigenvalues, Weights
 from .matrices import AbstractMatrixCone
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._arrays import Flag, select, stop_gradient
-from .linear import AbstractInverse, PseudoInverse
+from .._linalg.dense import AbstractInverse, PseudoInverse
 from .sealing import sealed
 from .solution import Answer
 

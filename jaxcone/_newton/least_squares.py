@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import Flag, Scalar, Vector, matmul, norm
-from .control import backtrack, when
+from .._backend.lanes import when
+from .._linalg.dense import LU, damped_least_squares
 from .driver import RUNNING, AbstractStrategy, State, code
-from .linear import LU, damped_least_squares
+from .line_search import backtrack
 from .status import Status, StepKind
 
 _WINDOW = 5

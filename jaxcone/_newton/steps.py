@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from .._arrays import Vector, norm
+from .._linalg.dense import LU
 from .driver import RUNNING, AbstractStrategy, State, code
-from .linear import LU
 from .status import Status, StepKind
 
 

@@ -17,7 +17,7 @@ from ._output import check_outputs, deliver, print_table
 from ._process import Exit, complain, killable
 
 if TYPE_CHECKING:
-    from .._problems.eigen import Eigenproblem, Spectrum
+    from .._eigen import Eigenproblem, Spectrum
 
 _FORMAT, _VERSION = "jaxcone-spectrum", 1
 _COLUMNS = ("values", "upper", "residuals", "hits", "interior", "vectors")

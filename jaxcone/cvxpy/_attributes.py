@@ -10,7 +10,7 @@ import scipy.sparse
 from jaxtyping import Array
 
 from .._arrays import Flag, largest
-from .._newton import lapack
+from .._backend import lapack
 
 _SLACK = 1e-10
 """How far a value may pass a bound, as in CVXPY."""

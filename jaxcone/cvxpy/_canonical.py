@@ -20,9 +20,9 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array
 
 from .._arrays import Vector
+from .._conic import ConicProgram
 from .._newton.solution import Solution
-from .._problems.conic import ConicProgram
-from .._problems.matrices import as_linear, times
+from .._problem.matrices import as_linear, times
 from ._hermitian import averaging
 from ._solver import Solver, cone_of, split_duals, suits_dense
 

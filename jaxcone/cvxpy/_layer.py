@@ -15,8 +15,8 @@ from jaxtyping import Array, ArrayLike
 from .._arrays import Flag, as_real, is_traced
 from .._newton.solution import Solution, Start
 from .._newton.status import Status
-from .._problems.base import AbstractMethod
-from .._problems.solve import solve
+from .._problem.base import AbstractMethod
+from .._solve import solve
 from ._attributes import checks, round_into_bounds, symmetrise
 from ._canonical import Canonical
 from ._rules import check_problem, names_of

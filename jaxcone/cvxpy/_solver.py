@@ -19,10 +19,10 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 from cvxpy.utilities.psd_utils import TriangleKind
 
 from .._cones import PSD, Lorentz, Orthant, Product, Zero
+from .._conic import ConicProgram
 from .._newton.solution import Solution
 from .._newton.status import Status
-from .._problems.conic import ConicProgram
-from .._problems.solve import solve
+from .._solve import solve
 from ._hermitian import averaging
 
 _STATUSES = {

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._arrays import Vector, as_real, as_vector, is_traced, norm
+from .._complementarity import Complementarity
 from .._cones import Circular
 from .._cones.product import stacked
-from .._problems.complementarity import Complementarity
-from .._problems.matrices import Linear, as_linear, cast, dtype_of, shape_of, times
+from .._problem.matrices import Linear, as_linear, cast, dtype_of, shape_of, times
 
 
 def coulomb_friction(W: Any, q: ArrayLike, mu: ArrayLike) -> Complementarity:

@@ -17,12 +17,12 @@ from .._arrays import (
     matmul,
     norm,
 )
+from .._backend import lapack
 from .._cones import PSD, Circular, Free, Orthant, Product, Zero, smat, svec
-from .._newton import lapack
-from .._problems.conic import ConicProgram
-from .._problems.nonlinear import NonlinearProgram
-from .._problems.nonlinear.nearest import NearestPoint
-from .._problems.nonlinear.restarts import AbstractStartedProgram
+from .._conic import ConicProgram
+from .._nonlinear import NonlinearProgram
+from ._nearest import NearestPoint
+from ._restarts import AbstractStartedProgram
 
 
 def circular_program(n: int, angle: ArrayLike, *, key: PRNGKeyArray) -> ConicProgram:

@@ -18,7 +18,7 @@ from ._sdpa import read_sdpa
 from ._source import decode_lines, extension, read_bytes
 
 if TYPE_CHECKING:
-    from .._problems.conic import ConicProgram
+    from .._conic import ConicProgram
 
 _FORMATS = "programs are read from SDPA sparse (.dat-s), CBF and MATLAB (.mat) files"
 _OTHER = (".csv", ".tsv", ".npy", ".npz", ".xlsx", ".mps", ".qps", ".lp", ".json")

@@ -10,15 +10,15 @@ import scipy.sparse
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._arrays import as_real
+from .._complementarity import Complementarity
 from .._cones.base import AbstractCone
+from .._conic import ConicProgram
+from .._eigen import Eigenproblem
 from .._newton.solution import Solution, Start
-from .._problems.base import AbstractMethod, AbstractProblem
-from .._problems.complementarity import Complementarity
-from .._problems.conic import ConicProgram
-from .._problems.eigen import Eigenproblem
-from .._problems.matrices import as_linear
-from .._problems.nonlinear import NonlinearProgram
-from .._problems.solve import solve
+from .._nonlinear import NonlinearProgram
+from .._problem.base import AbstractMethod, AbstractProblem
+from .._problem.matrices import as_linear
+from .._solve import solve
 
 
 def _datum(value: Any) -> Any:

@@ -13,10 +13,10 @@ from matplotlib.path import Path
 from scipy.ndimage import binary_dilation
 
 from .._arrays import as_count
-from .._problems.base import AbstractMethod
-from .._problems.eigen import Eigenproblem
-from .._problems.matrices import dtype_of
-from .._problems.solve import solve
+from .._eigen import Eigenproblem
+from .._problem.base import AbstractMethod
+from .._problem.matrices import dtype_of
+from .._solve import solve
 from ._axes import as_axes
 from ._section import section
 

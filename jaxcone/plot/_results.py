@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from .._eigen import Spectrum
 from .._newton.solution import Solution
-from .._problems.eigen import Spectrum
 from ._axes import as_axes
 
 _LABELLED = 20

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxcone as jc
-from jaxcone._problems.eigen.merge import Pairs, is_interior, merge
+from jaxcone._eigen.merge import Pairs, is_interior, merge
 
 
 def test_merging_in_stages_matches_a_plain_sweep(rng):

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
-from jaxcone._newton.control import backtrack
+from jaxcone._backend.lanes import when_lane
+from jaxcone._linalg.dense import LU, PseudoInverse, damped_least_squares
 from jaxcone._newton.driver import AbstractStrategy, Limits, State, iterate
-from jaxcone._newton.lanes import when_lane
-from jaxcone._newton.linear import LU, PseudoInverse, damped_least_squares
+from jaxcone._newton.line_search import backtrack
 
 
 class Scripted(AbstractStrategy):

@@ -1,0 +1,98 @@
+"""Branches that, under `vmap`, spend time only on the lanes that take them."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jax.export import is_symbolic_dim
+from jaxtyping import Array, PyTree
+
+from .._arrays import Flag
+from .lapack import on_one_cpu
+
+_Value = TypeVar("_Value")
+
+
+def when(needed: Flag, update: Callable[[_Value], _Value], value: _Value) -> _Value:
+    """`update(value)` if needed, and `value` otherwise.
+
+    Under `vmap`, `lax.cond` always runs both branches. A loop that runs at most once
+    skips `update` when no lane needs it. Its result must depend on `value`, or XLA may
+    hoist the work out of the loop.
+    """
+    return jax.lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
+        (needed, value),
+    )[1]
+
+
+def when_lane(
+    needed: Flag,
+    update: Callable[[PyTree, _Value], _Value],
+    data: PyTree,
+    value: _Value,
+    width: int = 16,
+) -> _Value:
+    """`update(data, value)` if needed, and `value` otherwise.
+
+    A batched loop runs every lane until the slowest has ended. Here the lanes in need
+    are gathered and updated `width` at a time, so a finished lane costs nothing and the
+    working set stays in cache. Data that the lanes share is not copied. An accelerator
+    prefers the whole batch at once, and a sharded batch must not be gathered, so this
+    happens on a single CPU device only. `update` must close over no array.
+    """
+
+    def whole(needed: Flag, data: PyTree, value: _Value) -> _Value:
+        return when(needed, lambda value: update(data, value), value)
+
+    if not on_one_cpu():
+        return whole(needed, data, value)
+
+    # `vmap` runs the rule below several times for one loop; this lets it reuse a trace.
+    update = jax.jit(update)
+
+    @custom_vmap
+    def branch(needed: Flag, data: PyTree, value: _Value) -> _Value:
+        return jax.lax.cond(needed, update, lambda _, value: value, data, value)
+
+    # `vmap` may trace this rule after `solve` has returned, outside its precision.
+    @branch.def_vmap
+    @jax.default_matmul_precision("highest")
+    def gathered(size: int, batched: list, needed: Flag, data: PyTree, value: _Value):
+        def spread(has_axis: bool, leaf: Array) -> Array:
+            return (
+                leaf if has_axis else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+            )
+
+        needed, value = jax.tree.map(spread, (batched[0], batched[2]), (needed, value))
+        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, batched[1])
+        everywhere = jax.tree.map(lambda _: True, value)
+        # Lanes that differ in `value` alone share the work on the data.
+        shared = not any(jax.tree.leaves(batched[:2]))
+        if shared or is_symbolic_dim(size) or size <= width:
+            return jax.vmap(whole, (0, axes, 0))(needed, data, value), everywhere
+
+        # Indices past the end pad the last chunk: they read a lane and write nowhere.
+        lanes = jnp.arange(size + -size % width, dtype=jnp.int32)
+        wanted = jnp.pad(needed, (0, lanes.size - size))
+        queue = jnp.sort(jnp.where(wanted, lanes, size)).reshape(-1, width)
+
+        def chunk(index: Array, value: _Value) -> _Value:
+            lanes = queue[index]
+
+            def take(has_axis: bool, leaf: Array) -> Array:
+                return jnp.take(leaf, lanes, axis=0, mode="clip") if has_axis else leaf
+
+            inputs = jax.tree.map(take, (batched[1], everywhere), (data, value))
+            new = jax.vmap(update, (axes, 0))(*inputs)
+            return jax.tree.map(
+                lambda a, b: a.at[lanes].set(b, mode="drop"), value, new
+            )
+
+        chunks = (jnp.sum(needed, dtype=jnp.int32) + width - 1) // width
+        return jax.lax.fori_loop(jnp.int32(0), chunks, chunk, value), everywhere
+
+    return branch(needed, data, value)

@@ -1,0 +1,1 @@
+"""Linear solves, equilibration and the tolerances that they share."""

@@ -1,0 +1,140 @@
+"""The scaled projection equations of a program, from which its derivatives come.
+
+With `z = y - s` split by Moreau's decomposition and the domain stacked under g,
+
+    F(x, z) = (grad f - J' y, g - s),    dF = [[W, -J' V], [J, I - V]].
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._arrays import Scalar, Vector, divide, norm, stop_gradient
+from .._linalg.dense import AbstractInverse, PseudoInverse
+from .._newton.implicit import AbstractEquation
+from .._newton.solution import Answer
+from .curvature import Curvature, Derivatives
+from .smooth import AbstractProgram, Scaled, Scales
+
+
+def scaled_equations(
+    program: AbstractProgram, answer: Answer, matrix_free: bool | None
+) -> tuple[AbstractEquation, Vector]:
+    """The equation that an answer solves, and its root."""
+    frozen, x = stop_gradient(program), answer.x
+    scales = Scales(frozen, x)
+    s = frozen.stacked_slack(answer)
+    z = frozen.stacked_multiplier(answer) / scales.prices - s / scales.rows
+    equation = _Equations(Scaled(program, scales), program.is_large(matrix_free))
+    return equation, jnp.concatenate([x / scales.lengths, z])
+
+
+class _Equations(AbstractEquation):
+    scaled: Scaled
+    matrix_free: bool = eqx.field(static=True)
+
+    def _parts(self, root: Vector) -> tuple[Vector, Vector, Vector]:
+        x, z = jnp.split(root, [self.scaled.scales.lengths.size])
+        s = self.scaled.program.stacked_cone._project(-z)
+        return x, z + s, s
+
+    def residual(self, root: Vector) -> Vector:
+        x, y, s = self._parts(root)
+        return jnp.concatenate([self.scaled.gradient(x, y), self.scaled.g(x) - s])
+
+    def answer(self, root: Vector) -> Answer:
+        x, y, s = self._parts(root)
+        scales = self.scaled.scales
+        return self.scaled.program.unstack(
+            scales.lengths * x, scales.prices * y, scales.rows * s
+        )
+
+    def inverse(self, root: Vector) -> AbstractInverse:
+        x, z = jnp.split(root, [self.scaled.scales.lengths.size])
+        if self.matrix_free:
+            return _Refinement(self.scaled, x, z)
+        forward, _ = _products(self.scaled, x, z)
+        identity = jnp.eye(root.size, dtype=root.dtype)
+        return PseudoInverse(jax.vmap(forward, out_axes=1)(identity))
+
+
+def _products(scaled: Scaled, x: Vector, z: Vector) -> tuple[Callable, Callable]:
+    """The products with dF and with its transpose."""
+    y, _, V = scaled.split(z)
+    at = Derivatives(scaled, x)
+    W = at.hessian(y)
+
+    def forward(vector: Vector) -> Vector:
+        dx, dz = jnp.split(vector, [x.size])
+        dy = V(dz)
+        return jnp.concatenate([W(dx) - at.transposed(dy), at.jacobian(dx) + dz - dy])
+
+    def backward(vector: Vector) -> Vector:
+        p, q = jnp.split(vector, [x.size])
+        return jnp.concatenate([W(p) + at.transposed(q), q - V(at.jacobian(p) + q)])
+
+    return forward, backward
+
+
+class _Refinement(AbstractInverse):
+    """Solves with dF by products alone. A solve that fails gives NaN.
+
+    Adding V / rho to the last block lets z be eliminated, which leaves the definite
+    matrix `W + J' D J` for conjugate gradients. Here `D = V (I - V + V / rho)^-1` is
+    rho times the projection's Jacobian at `y - rho s`. Iterative refinement then removes
+    the added term, and converges also where the multiplier is not unique. Conjugate
+    gradients pay for a large rho, so it rises only while the refinement is slow.
+    """
+
+    scaled: Scaled
+    x: Vector
+    z: Vector
+
+    def solve(self, rhs: Vector) -> Vector:
+        return self._solve(rhs, transposed=False)
+
+    def solve_transposed(self, rhs: Vector) -> Vector:
+        return self._solve(rhs, transposed=True)
+
+    def _solve(self, rhs: Vector, transposed: bool) -> Vector:
+        eps = float(jnp.finfo(rhs.dtype).eps)
+        stiffest, shift = eps**-0.35, jnp.asarray(eps**0.5, rhs.dtype)
+        product = _products(self.scaled, self.x, self.z)[transposed]
+        y, s, _ = self.scaled.split(self.z)
+        at = Derivatives(self.scaled, self.x)
+
+        def approximate(rhs: Vector, rho: Scalar) -> Vector:
+            *_, V = self.scaled.split(y - rho * s)
+            matrix = Curvature(at, y, V, rho, shift)
+            a, b = jnp.split(rhs, [self.x.size])
+            Vb = V(b)
+            Tb = b + (rho - 1) * Vb
+            force = a + at.transposed(-Tb if transposed else rho * Vb)
+            rtol = jnp.clip(divide(norm(rhs), rho * norm(force)), eps**0.25, 0.01)
+            u = matrix.iterate_and_solve(force, rtol, 5000, matrix.diagonal()).step
+            Ju = at.jacobian(u)
+            VJu = V(Ju)
+            rest = rho * VJu if transposed else -Ju - (rho - 1) * VJu
+            return jnp.concatenate([u, Tb + rest])
+
+        def refine(carry: tuple) -> tuple:
+            solution, left, rho, idle, count = carry
+            solution = solution + approximate(left, rho)
+            before, left = norm(left), unit - product(solution)
+            idle += (rho >= stiffest) & ~(norm(left) < 0.95 * before)
+            slow = (count > 0) & ~(norm(left) < 0.2 * before)
+            rho = jnp.where(slow, jnp.minimum(30 * rho, stiffest), rho)
+            return solution, left, rho, idle, count + 1
+
+        def unfinished(carry: tuple) -> jax.Array:
+            _, left, _, idle, count = carry
+            return (norm(left) > eps**0.6) & (idle < 3) & (count < 50)
+
+        size = norm(rhs)
+        unit = divide(rhs, size)
+        rho = jnp.full_like(size, 100)
+        start = jnp.zeros_like(unit), unit, rho, jnp.int32(0), jnp.int32(0)
+        solution, left, *_ = jax.lax.while_loop(unfinished, refine, start)
+        return jnp.where(norm(left) <= eps**0.35, size * solution, jnp.nan)

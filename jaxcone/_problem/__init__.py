@@ -1,0 +1,1 @@
+"""What the kinds of problem share: base classes, matrices and functions."""

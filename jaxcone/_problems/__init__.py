@@ -1,1 +1,0 @@
-"""The kinds of problem, and the functions that solve them."""

@@ -1,0 +1,152 @@
+"""`solve`: run a method, verify its answer, and attach the derivative."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int
+
+from ._arrays import Scalar, is_traced, stop_gradient
+from ._backend.sharding import auto_sharded
+from ._complementarity import Complementarity, SmoothingNewton
+from ._conic import ConicProgram, PathFollowing
+from ._conic.method import fits_in_memory
+from ._eigen import Eigenproblem, PseudoTransient
+from ._newton.driver import code
+from ._newton.implicit import differentiable
+from ._newton.solution import Solution, Start
+from ._newton.status import Status, StatusArray
+from ._nonlinear import AugmentedLagrangian
+from ._problem.base import AbstractMethod, AbstractProblem, choose_limits, choose_method
+
+
+def solve(
+    problem: AbstractProblem,
+    method: AbstractMethod | None = None,
+    *,
+    start: ArrayLike | Start | Solution | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    throw: bool = False,
+    history: bool = False,
+) -> Solution:
+    """Solve an eigenproblem, a program or a complementarity problem.
+
+    It works under `jit`, `vmap` and every mode of differentiation. Derivatives come
+    from the implicit function theorem, and are zero where the status is not `solved`.
+
+    Args:
+        problem: What to solve.
+        method: An algorithm with its settings. None picks the reliable default.
+        start: A vector x, a `Start`, or an earlier `Solution` for a warm start.
+        tol: The error allowed, relative to the data: by default 1e-9 in float64 and
+            1e-5 in float32.
+        max_steps: The limit on steps. Each method has its own default.
+        throw: Raise a `RuntimeError` unless the status is `solved`. Under `jit` this
+            needs a host callback.
+        history: Record the residual and the kind of each step.
+
+    Example:
+        >>> A = jnp.diag(jnp.array([1.0, 2.0, 5.0]))
+        >>> sol = jc.solve(jc.Eigenproblem(A, jc.Lorentz(3)))
+        >>> sol.status, round(float(sol.value), 4)
+        (solved, 1.0)
+    """
+    if not isinstance(problem, AbstractProblem):
+        raise TypeError(
+            "`problem` must be an Eigenproblem, ConicProgram, NonlinearProgram or "
+            f"Complementarity, got {type(problem).__name__}."
+        )
+    if isinstance(start, Solution):
+        start = Start(start.x, start.y, start.value)
+    elif start is not None and not isinstance(start, Start):
+        start = Start(start)
+    # NumPy scalars would be traced, and these two shape the program.
+    limits: list[Any] = [
+        limit.item() if isinstance(limit, np.generic) else limit
+        for limit in (tol, max_steps)
+    ]
+    solution = _solve(problem, method, start, limits[0], limits[1], history)
+    if throw:
+        solution = _raise_on_failure(solution)
+    if history and not is_traced(solution.steps):
+        length = int(solution.steps) + 1
+        trimmed = jax.tree.map(lambda entries: entries[:length], solution.history)
+        solution = eqx.tree_at(lambda sol: sol.history, solution, trimmed)
+    return solution
+
+
+def default_method(problem: AbstractProblem) -> AbstractMethod:
+    """The reliable method for a problem."""
+    if (tailored := problem._tailored_method()) is not None:
+        return tailored
+    if isinstance(problem, Eigenproblem):
+        return PseudoTransient()
+    if isinstance(problem, Complementarity):
+        return SmoothingNewton()
+    if not isinstance(problem, ConicProgram):
+        return AugmentedLagrangian()
+    if fits_in_memory(problem):
+        return PathFollowing()
+    return AugmentedLagrangian(matrix_free=True)
+
+
+@eqx.filter_jit
+@auto_sharded
+@jax.default_matmul_precision("highest")
+def _solve(
+    problem: AbstractProblem,
+    method: AbstractMethod | None,
+    start: Start | None,
+    tol: float | None,
+    max_steps: int | None,
+    history: bool,
+) -> Solution:
+    problem, start, dtype = problem._prepare(start)
+    method = choose_method(problem, method, default_method(problem))
+    limits = choose_limits(method, dtype, tol, max_steps, history)
+
+    frozen = stop_gradient(problem)
+    outcome = stop_gradient(method)._run(frozen, stop_gradient(start), limits)
+    residual = frozen._residual(outcome.answer)
+    status = _verdict(outcome.status, residual, limits.tol)
+
+    equation, root = method._equation(problem, outcome.answer)
+    answer = differentiable(
+        equation, root, outcome.answer, status == int(Status.solved)
+    )
+    return Solution(
+        x=answer.x,
+        y=answer.y,
+        s=answer.s,
+        value=answer.value,
+        status=StatusArray(status),
+        steps=outcome.steps,
+        residual=residual,
+        history=outcome.history,
+    )
+
+
+def _verdict(claim: Int[Array, ""], residual: Scalar, tol: float) -> Int[Array, ""]:
+    """The status, decided by the residual on the caller's data and not by the claim."""
+
+    def among(*statuses: Status) -> Array:
+        return jnp.any(claim == np.array(statuses, np.int32))
+
+    ended = among(Status.solved, Status.stalled, Status.linear_solve_failed)
+    status = jnp.where(among(Status.solved), code(Status.stalled), claim)
+    status = jnp.where(ended & (residual <= tol**0.5), code(Status.inaccurate), status)
+    met = (ended | among(Status.max_steps, Status.inaccurate)) & (residual <= tol)
+    return jnp.where(met, code(Status.solved), status)
+
+
+def _raise_on_failure(solution: Solution) -> Solution:
+    messages = [f"jaxcone.solve ended as {s.name}. {s.message}" for s in Status]
+    if is_traced(solution.status):
+        failed = ~solution.success
+        return eqx.branched_error_if(solution, failed, solution.status.code, messages)
+    if not solution.success:
+        raise RuntimeError(messages[int(solution.status)])
+    return solution

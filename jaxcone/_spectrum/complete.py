@@ -1,0 +1,204 @@
+"""`spectrum`: enumerate where that can be done, and search where it cannot."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from .._arrays import Flag, as_count, is_traced, stop_gradient
+from .._backend.lanes import when_lane
+from .._backend.sharding import auto_sharded
+from .._eigen import Eigenproblem, PseudoTransient, Spectrum, search
+from .._eigen.search import with_derivatives
+from .._problem.base import choose_limits
+from .._problem.matrices import Linear, dtype_of, is_dense, to_dense
+from .blocks import Blocks, enumerate_blocks
+from .candidates import Candidates, one_by_one
+from .verify import find_rough, gather, polish_rough, with_search
+
+_LARGEST_SPARSE = 2000
+_ROWS = 1024
+_Value = TypeVar("_Value")
+
+
+def spectrum(
+    problem: Eigenproblem,
+    key: PRNGKeyArray | None = None,
+    *,
+    starts: int = 1000,
+    capacity: int | None = None,
+    progress: bool | Callable[[int, Spectrum], object] | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+) -> Spectrum:
+    """All eigenvalues relative to a cone, and whether the list is known to be complete.
+
+    They are enumerated for any real A on one Lorentz, rotated Lorentz or circular cone;
+    on the orthant, if no more than 18 coordinates are coupled; and on a product of
+    those, if A and B are block diagonal. B must be positive definite, and on a round
+    cone it must leave the cone circular, as `diag(p, q, ..., q)` does. An interval of
+    eigenvalues is one entry, from `values[i]` to `upper[i]`.
+
+    Elsewhere, or where rounding leaves a candidate in doubt, the values of `search` are
+    added and `complete` is false. Every value is verified on the data as given.
+
+    It works under `jit` and `vmap`. Simple eigenvalues and their vectors have derivatives.
+
+    Args:
+        problem: The eigenproblem.
+        key: The random key of the search; by default a fixed one.
+        starts: The number of starts of the search. With 0 there is no search, and under
+            `jit` none is compiled.
+        capacity: The most entries to keep, and the length of the arrays under `jit`.
+            By default all are kept, but under `jit` at most 1024.
+        progress: As in `search`; used only if a search runs.
+        mesh: As in `search`.
+
+    Example:
+        >>> A = jnp.array([[0.0, 1.0, 0.0], [0.0, 0.0, 0.0], [0.0, 0.0, 0.0]])
+        >>> found = jc.spectrum(jc.Eigenproblem(A, jc.Lorentz(3)))
+        >>> int(found.count), round(float(found.upper[0]), 6), bool(found.complete)
+        (1, 0.5, True)
+    """
+    if not isinstance(problem, Eigenproblem):
+        raise TypeError(
+            f"`problem` must be an Eigenproblem, got {type(problem).__name__}."
+        )
+    if capacity is not None:
+        capacity = as_count("capacity", capacity, least=1)
+    find = auto_sharded(solve_for_all) if is_traced(problem) else solve_for_all
+    found, _ = find(problem, key, starts, capacity, progress, mesh)
+    return found
+
+
+def solve_for_all(
+    problem: Eigenproblem,
+    key: PRNGKeyArray | None,
+    starts: int,
+    capacity: int | None,
+    progress: Any = None,
+    mesh: jax.sharding.Mesh | None = None,
+    symmetric: bool = False,
+) -> tuple[Spectrum, Flag]:
+    """The spectrum, and whether a value may be missing for a reason other than room."""
+    starts = as_count("starts", starts, least=0)
+    frozen = stop_gradient(problem) if is_traced(problem) else problem
+    tol = choose_limits(PseudoTransient(), dtype_of(problem.A), None, None).tol
+    blocks = Blocks(problem.cone)
+    rows = max(capacity or 0, _ROWS)
+    symmetric = symmetric or _is_symmetric(problem.A)
+    enumerate_ = partial(_enumerate, frozen, tol, symmetric and bool(blocks.round))
+    candidates, rough = enumerate_(rows)
+    traced = is_traced((candidates, key))
+    if not traced:
+        frozen._check_finite()
+        while capacity is None and candidates.overflow:
+            rows *= 16
+            candidates, rough = enumerate_(rows)
+        candidates, rough = _compacted(candidates, rough)
+
+    candidates = _whenever(
+        jnp.any(rough), polish_rough, (frozen, rough, tol), candidates
+    )
+    if capacity is None and traced:
+        bound = blocks.bound if blocks.supported and problem.B is None else _ROWS
+        capacity = min(max(bound, 64), _ROWS)
+    found, doubt = gather(frozen, candidates, tol, capacity or len(candidates.values))
+
+    def fall_back(
+        problem: Eigenproblem, key: PRNGKeyArray, known: Spectrum
+    ) -> Spectrum:
+        searched = search(
+            problem,
+            key=key,
+            starts=starts,
+            capacity=capacity,
+            progress=progress,
+            mesh=mesh,
+        )
+        searched = searched if is_traced(searched) else _padded(searched)
+        room = capacity or len(known.values) + len(searched.values)
+        return with_search(problem, known, searched, tol, room)
+
+    if starts:
+        key = jax.random.key(0) if key is None else key
+        found = _whenever(doubt, fall_back, (frozen, key), found)
+    found = found if traced else found._trimmed()
+    if is_traced(problem):
+        found = with_derivatives(problem, PseudoTransient(), found)
+    return found, doubt
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _enumerate(
+    problem: Eigenproblem, tol: float, symmetric: bool, rows: int
+) -> tuple[Candidates, Bool[Array, " rows"]]:
+    """The candidates, and which of them need polishing."""
+
+    def one(problem: Eigenproblem) -> tuple[Candidates, Array]:
+        cone, A, B = problem.cone, problem.A, problem.B
+        if is_dense(A) or cone.dim <= _LARGEST_SPARSE:
+            B = None if B is None else to_dense(B)
+            found = enumerate_blocks(cone, to_dense(A), B, rows, symmetric)
+        else:
+            found = Candidates.empty(1, cone.dim, dtype_of(A)).doubted(True)
+        return found, find_rough(problem, found, tol)
+
+    return one_by_one(one, problem)
+
+
+def _is_symmetric(A: Linear) -> bool:
+    """Whether A can be seen to be symmetric before anything is compiled."""
+    return is_dense(A) and not is_traced(A) and np.array_equal(A, np.asarray(A).T)  # pyright: ignore[reportArgumentType]
+
+
+def _standard_length(count: int) -> int:
+    """One of a few lengths that hold `count` rows, so that compiled code is reused."""
+    length = 16
+    while length < count:
+        length *= 4
+    return length
+
+
+def _compacted(found: Candidates, rough: Array) -> tuple[Candidates, Array]:
+    """Without most of the empty rows."""
+    empty = np.isnan(found.values)
+    rows = np.argsort(empty, kind="stable")[: _standard_length(int(np.sum(~empty)))]
+
+    def take(leaf: Array) -> Array:
+        return jax.device_put(np.asarray(leaf)[rows]) if leaf.ndim else leaf
+
+    return jax.tree.map(take, (found, rough))
+
+
+def _padded(found: Spectrum) -> Spectrum:
+    """A trimmed result with padding again."""
+    missing = _standard_length(len(found.values)) - len(found.values)
+
+    def pad(leaf: np.ndarray) -> np.ndarray:
+        widths = [(0, missing), (0, 0)][: leaf.ndim]
+        fill = np.nan if eqx.is_inexact_array(leaf) else 0
+        return np.pad(leaf, widths, constant_values=fill) if leaf.ndim else leaf
+
+    return jax.tree.map(pad, jax.device_get(found))
+
+
+def _whenever(
+    needed: Flag, update: Callable[..., _Value], data: tuple, value: _Value
+) -> _Value:
+    """`update(*data, value)` if needed. Outside `jit` it is compiled only then."""
+    if not is_traced((needed, data)):
+        return update(*data, value) if needed else value
+    arrays, rest = eqx.partition(data, eqx.is_array)
+    return when_lane(
+        needed,
+        lambda arrays, value: update(*eqx.combine(arrays, rest), value),
+        arrays,
+        value,
+        width=1,
+    )

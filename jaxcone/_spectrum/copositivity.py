@@ -1,0 +1,79 @@
+"""`copositivity`: the sign of a quadratic form on a cone."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from .._arrays import Flag, Scalar, Vector, is_traced, matmul, norm
+from .._cones import AbstractCone
+from .._eigen import Eigenproblem
+from .._problem.matrices import to_dense
+from .candidates import noise_level
+from .complete import solve_for_all
+
+
+class Copositivity(eqx.Module):
+    """The result of `copositivity`. As a truth value it raises unless `decided`.
+
+    Attributes:
+        copositive: Whether `x'Ax >= 0` is proven on the whole cone, up to rounding.
+        decided: Whether that is proven, or refuted by the witness.
+        value: `x'Ax` at the witness: the minimum, if the spectrum is complete.
+        witness: The unit vector of the cone with the least `x'Ax` found.
+    """
+
+    copositive: Flag
+    decided: Flag
+    value: Scalar
+    witness: Vector
+
+    def __bool__(self) -> bool:
+        if not self.decided:
+            raise ValueError(
+                "Copositivity is undecided: no negative value was found, but the spectrum "
+                "may be incomplete. Read `decided` and `value`."
+            )
+        return bool(self.copositive)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_array(self.value) or self.value.ndim:
+            return eqx.tree_pformat(self)
+        verdict = ("yes" if self.copositive else "no") if self.decided else "undecided"
+        return f"Copositivity\n  copositive  {verdict}\n  value       {self.value:.10g}"
+
+
+def copositivity(
+    A: Any, cone: AbstractCone, *, key: PRNGKeyArray | None = None, starts: int = 1000
+) -> Copositivity:
+    """Whether `x'Ax >= 0` for every x in the cone, with a witness x if not.
+
+    The minimum of `x'Ax` over the cone's unit vectors is the least eigenvalue of
+    `(A + A') / 2` relative to the cone. A negative one refutes copositivity on any cone;
+    to prove it takes a complete `spectrum`.
+
+    Args:
+        A: A square matrix of order `cone.dim`.
+        cone: The cone.
+        key: As in `spectrum`.
+        starts: As in `spectrum`.
+
+    Example:
+        >>> result = jc.copositivity(jnp.array([[1.0, -2.0], [-2.0, 1.0]]), jc.Orthant(2))
+        >>> bool(result), [round(entry, 4) for entry in result.witness.tolist()]
+        (False, [0.7071, 0.7071])
+    """
+    A = to_dense(Eigenproblem(A, cone).A)
+    A = A / 2 + A.T / 2
+    found, doubt = solve_for_all(Eigenproblem(A, cone), key, starts, 1, symmetric=True)
+    if not len(found.values):
+        return Copositivity(
+            ~doubt, ~doubt, jnp.full((), jnp.nan, A.dtype), jnp.full_like(A[0], jnp.nan)
+        )
+    value, witness = found.values[0], found.vectors[0]
+    # The witness is judged on its own, against the rounding error of its own sum.
+    x = cone.project(witness)
+    rounding = noise_level(A.dtype) * norm(matmul(jnp.abs(A), jnp.abs(x)))
+    refuted = matmul(x, matmul(A, x)) < -rounding
+    return Copositivity(~refuted & ~doubt, refuted | ~doubt, value, witness)

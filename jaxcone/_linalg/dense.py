@@ -5,11 +5,15 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._arrays import Flag, Scalar, Vector, divide, matmul
+from .._arrays import Flag, LinearMap, Scalar, Vector, largest, matmul, power_of_two
 from .._backend import lapack
 from .._backend.lanes import when
+from .ruiz import ruiz
+from .tolerances import epsilon
 
 Matrix = Float[Array, "rows columns"]
 
@@ -68,41 +72,96 @@ def _permutation(pivots: Int[Array, " rows"]) -> Int[Array, " rows"]:
 class PseudoInverse(AbstractInverse):
     """LU where the matrix is regular; else the least-squares solution of least norm.
 
-    The rows are scaled to unit size first. The SVD runs only if some lane needs it.
+    Rows and columns are equilibrated first, and both norms are those of the scaled
+    system. A regular solve is refined once, and is NaN if that shows it to be
+    inaccurate. The SVD runs only if some lane needs it.
     """
 
     rows: Vector
+    columns: Vector
+    scaled: Matrix
     lu: LU
     singular: Flag
     pseudo_inverse: Matrix
 
     def __init__(self, matrix: Matrix):
-        cutoff = float(jnp.finfo(matrix.dtype).eps) ** 0.75
-        sizes = jnp.max(jnp.abs(matrix), axis=1)
-        # A row of rounding errors must stay small.
-        self.rows = divide(1, jnp.maximum(sizes, cutoff**0.5 * jnp.max(sizes)), 1)
-        matrix = self.rows[:, None] * matrix
-        self.lu = LU(matrix)
-        pivots = jnp.abs(jnp.diagonal(self.lu.factors))
-        finite = jnp.all(jnp.isfinite(matrix))
-        self.singular = finite & ~(jnp.min(pivots) > cutoff * jnp.max(pivots))
+        self.rows, self.columns = _equilibrate(jnp.abs(matrix))
+        self.scaled = scaled = self.rows[:, None] * matrix * self.columns[None]
+        self.lu = LU(scaled)
+        finite = jnp.all(jnp.isfinite(scaled))
+        self.singular = finite & _is_singular(scaled, self.lu)
+        cutoff = matrix.dtype.type(_rank_cutoff(matrix.dtype))
         self.pseudo_inverse = when(
             self.singular,
-            lambda matrix: lapack.pinv(matrix, rtol=matrix.dtype.type(cutoff)),
-            jnp.where(finite, matrix, 0),
+            lambda matrix: lapack.pinv(matrix, rtol=cutoff),
+            jnp.where(finite, scaled, 0),
         )
 
     def solve(self, rhs: Vector) -> Vector:
         rhs = self.rows * rhs
-        return jnp.where(
-            self.singular, matmul(self.pseudo_inverse, rhs), self.lu.solve(rhs)
-        )
+        regular = _refined(self.lu.solve, lambda u: matmul(self.scaled, u), rhs)
+        least = matmul(self.pseudo_inverse, rhs)
+        return self.columns * jnp.where(self.singular, least, regular)
 
     def solve_transposed(self, rhs: Vector) -> Vector:
-        regular = self.lu.solve_transposed(rhs)
-        return self.rows * jnp.where(
-            self.singular, matmul(rhs, self.pseudo_inverse), regular
+        rhs = self.columns * rhs
+        regular = _refined(
+            self.lu.solve_transposed, lambda u: matmul(u, self.scaled), rhs
         )
+        least = matmul(rhs, self.pseudo_inverse)
+        return self.rows * jnp.where(self.singular, least, regular)
+
+
+def _rank_cutoff(dtype: DTypeLike) -> float:
+    """The relative error in the entries of a Jacobian at a computed root."""
+    return epsilon(dtype) ** 0.75
+
+
+def _equilibrate(entries: Matrix) -> tuple[Vector, Vector]:
+    """Factors for rows and columns. The rows go first, so their units do not matter."""
+
+    def sizes(rows: Vector, columns: Vector) -> tuple[Vector, Vector]:
+        scaled = rows[:, None] * entries * columns[None]
+        return jnp.max(scaled, axis=1), jnp.max(scaled, axis=0)
+
+    rows = 1 / power_of_two(jnp.max(entries, axis=1))
+    return ruiz(sizes, rows, jnp.ones_like(rows))
+
+
+def _is_singular(matrix: Matrix, lu: LU) -> Flag:
+    """Whether errors in the entries can make an equilibrated matrix A singular.
+
+    A small pivot does not prove it: `[[w I, J'], [J, 0]]` is equilibrated and regular
+    for every small w. Errors up to E entry by entry can do so only if the spectral
+    radius of `abs(inverse(A)) E` reaches 1 (Bauer), which the power method estimates.
+    """
+    dtype = matrix.dtype
+    errors = _rank_cutoff(dtype) * jnp.abs(matrix)
+    errors += jnp.where(matrix == 0, 0, dtype.type(epsilon(dtype)))
+    # Irregular weights, so that no null vector is orthogonal to them.
+    weights = jnp.asarray(np.cos(np.arange(len(matrix)) ** 2.0), dtype)
+
+    def power_step(vector: Vector, _: None) -> tuple[Vector, Scalar]:
+        image = jnp.abs(lu.solve(weights * matmul(errors, vector)))
+        return image / largest(image), largest(image)
+
+    growth = jax.lax.scan(power_step, jnp.ones_like(weights), length=3)[1]
+    # The weights cancel in part, so the estimate is low; and a zero pivot gives NaN.
+    return ~(jnp.sqrt(growth[1] * growth[2]) < 0.1)
+
+
+def _refined(solve: LinearMap, apply: LinearMap, rhs: Vector) -> Vector:
+    """A solve and one step of refinement, whose size estimates the forward error.
+
+    The result is NaN unless a quarter of the digits were right before that step.
+    """
+
+    def correct(solution: Vector, _: None) -> tuple[Vector, Scalar]:
+        correction = solve(rhs - apply(solution))
+        return solution + correction, largest(correction)
+
+    solution, (size, error) = jax.lax.scan(correct, jnp.zeros_like(rhs), length=2)
+    return jnp.where(error <= epsilon(rhs.dtype) ** 0.25 * size, solution, jnp.nan)
 
 
 def damped_least_squares(matrix: Matrix, rhs: Vector, damping: Scalar) -> Vector:

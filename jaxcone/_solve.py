@@ -1,5 +1,6 @@
 """`solve`: run a method, verify its answer, and attach the derivative."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Int
 
 from ._arrays import Scalar, is_traced, stop_gradient
 from ._backend.sharding import auto_sharded
+from ._backend.tracing import jit
 from ._complementarity import Complementarity, SmoothingNewton
 from ._conic import ConicProgram, PathFollowing
 from ._conic.method import fits_in_memory
@@ -20,6 +22,7 @@ from ._newton.solution import Solution, Start
 from ._newton.status import Status, StatusArray
 from ._nonlinear import AugmentedLagrangian
 from ._problem.base import AbstractMethod, AbstractProblem, choose_limits, choose_method
+from ._problem.functions import deferred, with_current_operators
 
 
 def solve(
@@ -68,7 +71,7 @@ def solve(
         limit.item() if isinstance(limit, np.generic) else limit
         for limit in (tol, max_steps)
     ]
-    solution = _solve(problem, method, start, limits[0], limits[1], history)
+    solution = _read_and_solve(problem, method, start, limits[0], limits[1], history)
     if throw:
         solution = _raise_on_failure(solution)
     if history and not is_traced(solution.steps):
@@ -93,18 +96,28 @@ def default_method(problem: AbstractProblem) -> AbstractMethod:
     return AugmentedLagrangian(matrix_free=True)
 
 
-@eqx.filter_jit
 @auto_sharded
+def _read_and_solve(
+    problem: AbstractProblem, method: Any, start: Start | None, *settings: Any
+) -> Solution:
+    """Read the user's functions outside `jit`, whose cache would hide a change in them."""
+    problem = with_current_operators(problem)
+    prepare = deferred(type(problem)._prepare, problem, start)
+    if isinstance(method, AbstractMethod):
+        method = method._current(problem, lambda: eqx.filter_eval_shape(prepare)[2])
+    return _solve(prepare, method, *settings)
+
+
+@jit
 @jax.default_matmul_precision("highest")
 def _solve(
-    problem: AbstractProblem,
+    prepare: Callable[[], tuple[AbstractProblem, Start | None, np.dtype]],
     method: AbstractMethod | None,
-    start: Start | None,
     tol: float | None,
     max_steps: int | None,
     history: bool,
 ) -> Solution:
-    problem, start, dtype = problem._prepare(start)
+    problem, start, dtype = prepare()
     method = choose_method(problem, method, default_method(problem))
     limits = choose_limits(method, dtype, tol, max_steps, history)
 

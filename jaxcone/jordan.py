@@ -8,7 +8,6 @@ Euclidean inner product. The trace inner product `trace(x o y)` is twice that on
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -17,6 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from ._arrays import Scalar, Vector, as_real, as_vector, is_traced
+from ._backend.tracing import jit, trace
 from ._cones import spectral as _spectral
 from ._cones.base import AbstractCone, as_cone, as_operator, as_points
 from ._cones.loewner import loewner as _loewner
@@ -308,7 +308,7 @@ def _algebra(cone: AbstractCone) -> ProductAlgebra:
     return algebra
 
 
-@eqx.filter_jit
+@jit
 def _batched(function: Callable, fixed: object, *arrays: Array):
     mapped = Partial(function, fixed)
     for _ in arrays[0].shape[:-1]:
@@ -316,7 +316,6 @@ def _batched(function: Callable, fixed: object, *arrays: Array):
     return mapped(*arrays)
 
 
-@eqx.filter_jit
 def _apply_function(algebra: ProductAlgebra, function: Callable, x: Array) -> Array:
     def scalar(t: Scalar) -> Scalar:
         value = as_real("function(t)", function(t))
@@ -326,7 +325,7 @@ def _apply_function(algebra: ProductAlgebra, function: Callable, x: Array) -> Ar
             )
         return value.astype(t.dtype)
 
-    lifted = eqx.filter_closure_convert(scalar, jax.ShapeDtypeStruct((), x.dtype))
+    lifted = trace(scalar, jax.ShapeDtypeStruct((), x.dtype))
     return _batched(_lifted_by_block, (algebra, lifted), x)
 
 

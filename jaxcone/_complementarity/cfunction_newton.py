@@ -1,11 +1,12 @@
 """Newton's method on a complementarity function, for problems and for eigenproblems."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._arrays import Scalar, Vector, divide, norm
@@ -19,7 +20,7 @@ from .._newton.pool import iterate_many
 from .._newton.solution import Answer, Start
 from .._problem.base import Outcome
 from .._problem.sizes import noise
-from ..cfunctions._base import AbstractCFunction, as_cfunction
+from ..cfunctions._base import AbstractCFunction, as_cfunction, current
 from .problem import Complementarity
 from .scaled import Units, answer_at, regular_point, snap
 
@@ -59,6 +60,12 @@ class CFunctionNewton(AbstractEigenMethod):
                 f"complementary. This {type(cfunction).__name__} is defined only {where}, "
                 "so it is for evaluation."
             )
+
+    def _current(self, problem: Any, dtype: Callable[[], np.dtype]) -> Self:
+        if not isinstance(problem, self._solves):
+            return self
+        cfunction = current(self.cfunction, problem.cone, dtype())
+        return eqx.tree_at(lambda method: method.cfunction, self, cfunction)
 
     def _run(
         self,

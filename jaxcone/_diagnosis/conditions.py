@@ -24,6 +24,7 @@ from .._newton.solution import Answer, Solution, Start
 from .._nonlinear.problem import NonlinearProgram
 from .._nonlinear.views import as_program
 from .._problem.base import AbstractProblem
+from .._problem.functions import with_current_operators
 from .models import Model, complementarity_model, eigen_model, program_model
 from .report import Diagnosis
 from .subspaces import Subspaces, subspaces
@@ -52,6 +53,7 @@ def diagnose(
         (True, (3, 0, 0))
     """
     _check(problem, solution, tol)
+    problem = with_current_operators(problem)
     try:
         prepared, start, dtype = problem._prepare(Start(solution.x, solution.y))
     except ValueError as error:

@@ -16,6 +16,7 @@ from .._arrays import as_count, is_traced, stop_gradient
 from .._backend.sharding import auto_sharded
 from .._newton.implicit import differentiable
 from .._problem.base import choose_limits, choose_method
+from .._problem.functions import with_current_operators
 from .._problem.matrices import dtype_of
 from .chunks import Plan, Report, drive_chunks, scan_chunks
 from .method import AbstractEigenMethod
@@ -84,6 +85,8 @@ def search(
         tol.item() if isinstance(tol, np.generic) else tol,
         max_steps,
     )
+    problem = with_current_operators(problem)
+    chosen = chosen._current(problem, lambda: dtype_of(problem.A))
     grow = capacity is None
     if capacity is None:
         capacity = max(8, min(128, 2**21 // problem.cone.dim))

@@ -1,6 +1,7 @@
 """What `solve` asks of a problem and of a method."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -50,6 +51,13 @@ class AbstractMethod(eqx.Module):
 
     _solves: ClassVar[tuple[type[AbstractProblem], ...]]
     _max_steps: ClassVar[int] = 100
+
+    def _current(self, problem: Any, dtype: Callable[[], np.dtype]) -> Self:
+        """Before `jit`: the method with any user's function in it traced for a problem.
+
+        `dtype()` gives the dtype in which the problem will be solved.
+        """
+        return self
 
     @abc.abstractmethod
     def _run(self, problem: Any, start: Start | None, limits: Limits) -> Outcome:

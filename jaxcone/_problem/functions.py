@@ -1,36 +1,45 @@
-"""A user's function as a PyTree whose leaves are the arrays that it depends on."""
+"""Users' functions: checked when a problem is made, and read afresh when it is solved."""
 
+import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax as lx
+from jax.tree_util import Partial
 from jaxtyping import PyTree
 
+from .._arrays import is_traced
+from .._backend.tracing import Split, Traced, trace
 
-class _Held(eqx.Module):
-    """A callable PyTree, split so that plain `jit` and `vmap` see only its arrays."""
+_Tree = TypeVar("_Tree")
 
-    arrays: list
-    rest: tuple = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+
+class _Held(Split):
+    """A user's function. A module keeps its arrays as leaves."""
 
     def __call__(self, *arguments: Any) -> Any:
-        leaves = [
-            b if a is None else a for a, b in zip(self.arrays, self.rest, strict=True)
-        ]
-        return jax.tree.unflatten(self.structure, leaves)(*arguments)
+        return self.joined()(*arguments)
 
 
-def as_function(name: str, value: Any) -> Callable:
-    """Check a function argument, and make it a PyTree with only arrays for leaves."""
+def as_function(name: str, value: Any, form: str = "x, args") -> Callable:
+    """Check a function of the arguments `form`, and give it only arrays for leaves."""
     if not callable(value):
         raise TypeError(f"`{name}` must be a function, got {type(value).__name__}.")
-    leaves, structure = jax.tree.flatten(value)
-    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-    rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    return _Held(arrays, rest, structure)
+    try:
+        signature = inspect.signature(value, follow_wrapped=False)
+    except ValueError:
+        return _Held(value)
+    try:
+        signature.bind(*form.split(","))
+    except TypeError:
+        raise TypeError(
+            f"`{name}` must be a function of ({form}), as in `lambda {form}: ...`, got "
+            f"a function of ({', '.join(signature.parameters)})."
+        ) from None
+    return _Held(value)
 
 
 def lift(function: Callable, x: jax.ShapeDtypeStruct, args: PyTree) -> Callable:
@@ -39,5 +48,59 @@ def lift(function: Callable, x: jax.ShapeDtypeStruct, args: PyTree) -> Callable:
     Call it in `_prepare`: only leaves receive derivatives from the implicit rule.
     """
     # Under `shard_map` an array's type holds the mesh, and must match that of later calls.
-    example = jnp.zeros(x.shape, x.dtype)
-    return eqx.filter_closure_convert(lambda x: function(x, args), example)
+    return trace(lambda x: function(x, args), jnp.zeros(x.shape, x.dtype))
+
+
+def deferred(function: Callable, *arguments: Any) -> Partial:
+    """`function(*arguments)` as a call to make inside `jit`.
+
+    If the arguments hold a user's function, the call is traced now. It then has that
+    function's present values, and no longer depends on its identity.
+    """
+    nodes = jax.tree.leaves(arguments, lambda node: isinstance(node, _Held))
+    if not any(isinstance(node, _Held) for node in nodes):
+        return Partial(function, *arguments)
+    arrays = list(filter(eqx.is_array, jax.tree.leaves(arguments)))
+    return Partial(_call, trace(function, *arguments), arrays)
+
+
+def _call(function: Traced, arrays: list) -> Any:
+    return function(arrays)
+
+
+class _FunctionMatrix(lx.FunctionLinearOperator):
+    def out_structure(self) -> PyTree:
+        # Lineax would cache this for ever, and with it all that the function holds.
+        shapes = jax.eval_shape(lambda x: self.fn(x), self.in_structure())
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), shapes)
+
+
+def as_operator(
+    name: str, function: Callable, like: jax.ShapeDtypeStruct
+) -> lx.AbstractLinearOperator:
+    """A linear function of vectors like `like`, as a matrix."""
+    held = as_function(name, function, "x")
+    # A tracer must be a leaf, since the problem may outlive its transformation.
+    traced = trace(held, like)
+    function = traced if is_traced(traced) else held
+    return _FunctionMatrix(function, like, closure_convert=False)
+
+
+def with_current_operators(tree: _Tree) -> _Tree:
+    """The tree with the function of each Lineax operator in it traced now.
+
+    Whatever takes a problem from a user calls this before it enters `jit`.
+    """
+
+    def holds_function(node: Any) -> bool:
+        return isinstance(node, lx.FunctionLinearOperator | lx.JacobianLinearOperator)
+
+    def current(node: Any) -> Any:
+        if not holds_function(node) or isinstance(node.fn, Traced):
+            return node
+        like = node.in_structure()
+        return _FunctionMatrix(trace(node.mv, like), like, node.tags, False)
+
+    if not any(map(holds_function, jax.tree.leaves(tree, holds_function))):
+        return tree
+    return jax.tree.map(current, tree, is_leaf=holds_function)

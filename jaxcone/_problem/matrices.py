@@ -12,6 +12,7 @@ from jax.experimental import sparse
 from jaxtyping import Array
 
 from .._arrays import Vector, as_real, matmul
+from .functions import as_operator
 from .sizes import probes
 
 Linear: TypeAlias = Array | sparse.BCOO | lx.AbstractLinearOperator
@@ -38,7 +39,7 @@ def as_linear(
     if isinstance(value, lx.MatrixLinearOperator):
         value = value.matrix
     elif callable(value) and like is not None:
-        value = lx.FunctionLinearOperator(value, like)
+        value = as_operator(name, value, like)
     if isinstance(value, lx.AbstractLinearOperator):
         for side in value.in_structure(), value.out_structure():
             if not isinstance(side, jax.ShapeDtypeStruct) or side.ndim != 1:

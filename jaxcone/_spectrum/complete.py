@@ -16,6 +16,7 @@ from .._backend.sharding import auto_sharded
 from .._eigen import Eigenproblem, PseudoTransient, Spectrum, search
 from .._eigen.search import with_derivatives
 from .._problem.base import choose_limits
+from .._problem.functions import with_current_operators
 from .._problem.matrices import Linear, dtype_of, is_dense, to_dense
 from .blocks import Blocks, enumerate_blocks
 from .candidates import Candidates, one_by_one
@@ -70,6 +71,7 @@ def spectrum(
         )
     if capacity is not None:
         capacity = as_count("capacity", capacity, least=1)
+    problem = with_current_operators(problem)
     find = auto_sharded(solve_for_all) if is_traced(problem) else solve_for_all
     found, _ = find(problem, key, starts, capacity, progress, mesh)
     return found

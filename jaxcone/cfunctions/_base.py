@@ -8,9 +8,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import Scalar, Vector, as_real, as_vector
+from .._backend.tracing import Traced, jit, trace
 from .._cones import AbstractCone, Free, Zero
 from .._cones.algebra import AbstractAlgebra
 from .._cones.base import as_cone, as_points
@@ -81,18 +84,51 @@ def batched(function: Callable, fixed: Any, cone: Any, x: Points, y: Points) -> 
     cone = as_cone("cone", cone)
     x, y = jnp.broadcast_arrays(as_points("x", x, cone), as_points("y", y, cone))
     dtype = jnp.result_type(x, y)
-    return _batched(function, fixed, cone, x.astype(dtype), y.astype(dtype))
+    mapped = Partial(function, fixed, cone)
+    if _is_users(fixed):
+        mapped = trace(mapped, *[jax.ShapeDtypeStruct((cone.dim,), dtype)] * 2)
+    return _batched(mapped, x.astype(dtype), y.astype(dtype))
 
 
-@eqx.filter_jit
+@jit
 @jax.default_matmul_precision("highest")
-def _batched(function: Callable, fixed: Any, cone: Any, x: Array, y: Array) -> Array:
+def _batched(function: Callable, x: Array, y: Array) -> Array:
     def mapped(x: Array, y: Array) -> Array:
-        return function(fixed, cone, x, y)
+        return function(x, y)
 
     for _ in x.shape[:-1]:
         mapped = jax.vmap(mapped)
     return mapped(x, y)
+
+
+def _is_users(tree: Any) -> bool:
+    """Whether a tree holds a user's function, whose values may have changed."""
+
+    def foreign(node: Any) -> bool:
+        return callable(node) and not type(node).__module__.startswith("jaxcone.")
+
+    return any(map(foreign, jax.tree.leaves(tree, foreign)))
+
+
+def current(
+    phi: AbstractCFunction, cone: AbstractCone, dtype: DTypeLike
+) -> AbstractCFunction:
+    """phi with the values that its functions have now, for cones like this one."""
+    if not _is_users(phi):
+        return phi
+    like = jax.ShapeDtypeStruct((cone.dim,), dtype)
+    return _Current(trace(phi._evaluate, cone, like, like))
+
+
+class _Current(AbstractCFunction):
+    """A C-function traced on a whole cone."""
+
+    function: Traced
+
+    def _evaluate(self, cone: AbstractCone, x: Vector, y: Vector) -> Vector:
+        return self.function(cone, x, y)
+
+    _block = _evaluate
 
 
 def _takes(function: Any, count: int) -> bool:

@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import Vector, as_count, norm
+from .._backend.tracing import jit
 from .._cones import AbstractCone
 from .._cones.algebra import AbstractAlgebra
 from .._cones.base import as_cone
 from .._cones.product import as_product
 from .._newton.driver import Limits, iterate
 from .._newton.least_squares import LeastSquares
-from ._base import AbstractCFunction, as_cfunction
+from ._base import AbstractCFunction, as_cfunction, current
 from ._classical import NaturalResidual
 
 _Pairs = Float[Array, "count 2 dim"]
@@ -125,7 +126,7 @@ def find_counterexample(
         return found
     if phi._restriction is not None:
         return None
-    ends = _descend(phi, cone, outside[-_DESCENTS:])
+    ends = _descend(current(phi, cone, outside.dtype), cone, outside[-_DESCENTS:])
     return spurious(outside.at[-len(ends) :].set(ends))
 
 
@@ -177,7 +178,7 @@ def _distances(cone: AbstractCone, pairs: _Pairs) -> Array:
     return jax.vmap(lambda pair: norm(_natural(cone, *pair)))(pairs)
 
 
-@eqx.filter_jit
+@jit
 @jax.default_matmul_precision("highest")
 def _descend(phi: AbstractCFunction, cone: AbstractCone, pairs: _Pairs) -> _Pairs:
     """Pairs at which phi is as small as may be, with a natural residual of norm 1."""

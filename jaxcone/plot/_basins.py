@@ -15,6 +15,7 @@ from scipy.ndimage import binary_dilation
 from .._arrays import as_count
 from .._eigen import Eigenproblem
 from .._problem.base import AbstractMethod
+from .._problem.functions import with_current_operators
 from .._problem.matrices import dtype_of
 from .._solve import solve
 from ._axes import as_axes
@@ -115,6 +116,9 @@ def _solve_all(
     max_steps: int,
 ) -> list[np.ndarray]:
     """Eigenvalues, eigenvectors and steps, in chunks: one program fits any resolution."""
+    problem = with_current_operators(problem)
+    if isinstance(method, AbstractMethod):
+        method = method._current(problem, lambda: dtype_of(problem.A))
     chunks = np.resize(starts, (-(-len(starts) // _CHUNK), _CHUNK, 3))
     results = [
         _solve_chunk(problem, method, chunk, max_steps)

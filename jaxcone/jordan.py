@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from ._arrays import Scalar, Vector, as_real, as_vector, is_traced
-from ._backend.tracing import jit, trace
+from ._backend import tracing as _tracing
 from ._cones import spectral as _spectral
 from ._cones.base import AbstractCone, as_cone, as_operator, as_points
 from ._cones.loewner import loewner as _loewner
@@ -308,7 +308,7 @@ def _algebra(cone: AbstractCone) -> ProductAlgebra:
     return algebra
 
 
-@jit
+@_tracing.jit
 def _batched(function: Callable, fixed: object, *arrays: Array):
     mapped = Partial(function, fixed)
     for _ in arrays[0].shape[:-1]:
@@ -325,7 +325,7 @@ def _apply_function(algebra: ProductAlgebra, function: Callable, x: Array) -> Ar
             )
         return value.astype(t.dtype)
 
-    lifted = trace(scalar, jax.ShapeDtypeStruct((), x.dtype))
+    lifted = _tracing.trace(scalar, jax.ShapeDtypeStruct((), x.dtype))
     return _batched(_lifted_by_block, (algebra, lifted), x)
 
 

@@ -1,7 +1,6 @@
 """Traced functions are equal if and only if they compute the same thing."""
 
 import gc
-import weakref
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +40,7 @@ LIFTED = {
     "integer": lambda c: lambda x: x * c,
     "NumPy": lambda c: lambda x: np.full((3, 3), c / 2) @ x,
     "JAX": lambda c: (lambda v: lambda x: jnp.where(x > 0, v, x))(c * jnp.ones(3)),
-    "result": lambda c: lambda x: float(c),
+    "result": lambda c: lambda x: jnp.asarray(float(c)),
     "library rule": lambda c: lambda x: jax.nn.softplus(c * x) + jax.nn.relu(x),
     "projection": lambda c: lambda x: jc.PSD(2).project(c * x),
 }
@@ -72,12 +71,13 @@ def test_what_cannot_be_lifted_tells_computations_apart(make):
     assert computation(make(1)) != computation(make(2))
 
 
-def test_old_computations_are_released():
+def test_the_code_of_old_computations_is_released():
     apply = tracing.jit(lambda function, x: function(x))
-    alive = []
+    client = jax.devices()[0].client
+    gc.collect()
+    before = len(client.live_executables())
     for power in range(2, 2 + 2 * tracing._KEPT):
         function = tracing.trace(lambda x, power=power: x**power, X)
         np.testing.assert_allclose(apply(function, X), X**power)
-        alive.append(weakref.ref(function.computation))
     gc.collect()
-    assert sum(ref() is not None for ref in alive) == tracing._KEPT
+    assert 0 < len(client.live_executables()) - before <= tracing._KEPT

@@ -104,11 +104,11 @@ def test_a_rebound_global_is_seen_without_compiling(call, monkeypatch):
 
 @pytest.mark.slow
 def test_a_method_sees_its_cfunction_change(monkeypatch):
-    problem = jc.Complementarity(lambda x, _: x - 1, ORTHANT)
+    problem = jc.Complementarity(lambda x, _: x**3 + x[::-1] / 2 - 9, ORTHANT)
     assert jc.solve(problem, RIGGED).success
     monkeypatch.setitem(globals(), "c", 5.0)
     with compilations() as compiled:
-        assert not jc.solve(problem, RIGGED, max_steps=None).success
+        assert not jc.solve(problem, RIGGED).success
     assert not any("_solve" in str(details) for details in compiled)
 
 

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     stalled = 7
     linear_solve_failed = 8
     nonfinite = 9
+    branch_ended = 10
 
     @property
     def message(self) -> str:
@@ -59,6 +60,9 @@ _MESSAGES = {
     "use float64 or try the default method.",
     Status.nonfinite: "A NaN or an infinity appeared. Check the data, and that the "
     "functions are defined at `start`.",
+    Status.branch_ended: "The branch of eigenpairs ends before this parameter: no "
+    "eigenpair was found near its last point, which is returned. Use `search` or "
+    "`spectrum` to find the branches that go on.",
 }
 
 

@@ -1,0 +1,199 @@
+"""K = L D L' for a sparse quasi-definite K, which needs no pivoting in any order.
+
+See Vanderbei, "Symmetric quasidefinite matrices". A level of the elimination tree is one
+round of a loop. For a supernode with the triangle L11 and the rows L21, the factor stores
+
+    C = [I - inv(L11); L21 inv(L11)],
+
+so that a substitution passes it in one level (Alvarado and Schreiber, "Optimal parallel
+solution of sparse triangular systems").
+"""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._arrays import Vector
+from ..dense import LU
+from .analysis import Analysis
+from .panels import PANEL, eliminate, safe_pivots, transposed_product
+from .sweeps import (
+    IN_BOUNDS,
+    lanes_last,
+    lanes_of,
+    per_lane,
+    subtract,
+    sweep,
+    take,
+    terms,
+)
+from .tables import Tables, tables_of
+
+_Work = tuple[Array, Array]
+"""The matrix as far as it has been eliminated, and the factor."""
+
+
+class LDL(eqx.Module):
+    """The factors of a sparse symmetric matrix. They have no derivative."""
+
+    analysis: Analysis = eqx.field(static=True)
+    coefficients: Array
+    root: LU | None
+
+    def solve(self, rhs: Vector) -> Vector:
+        """The solution of `K u = rhs`, without refinement."""
+        return _solve(self, rhs)
+
+
+def factor(
+    analysis: Analysis, values: Vector, diagonal: Vector, signs: np.ndarray
+) -> LDL:
+    """Factor an equilibrated and regularised matrix.
+
+    Args:
+        analysis: That of the matrix's pattern.
+        values: One number for each entry of the pattern.
+        diagonal: The diagonal, to which any entries that the pattern has there are added.
+        signs: The sign that each pivot should have. One that has not, or that rounding
+            has wiped out, is replaced, so the factors may be those of a nearby matrix.
+    """
+    shapes = jnp.shape(values), jnp.shape(diagonal), np.shape(signs)
+    expected = analysis.pattern.rows.shape, analysis.root.shape, analysis.root.shape
+    if shapes != expected:
+        raise ValueError(
+            f"`values`, `diagonal` and `signs` must have shapes {expected}, got {shapes}."
+        )
+    values, diagonal = jax.lax.stop_gradient((values, diagonal))
+    return _factor(analysis, (np.asarray(signs) > 0).tobytes(), values, diagonal)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _factor(
+    analysis: Analysis, positive: bytes, values: Vector, diagonal: Vector
+) -> LDL:
+    tables = tables_of(analysis)
+    signs = np.where(np.frombuffer(positive, bool), 1, -1).astype(diagonal.dtype)
+    sparse_part = functools.partial(_factor_sparse, tables, signs[tables.order])
+    coefficients, *root = lanes_last(sparse_part)(values, diagonal)
+    return LDL(
+        analysis, coefficients, _factor_root(*root) if analysis.root.any() else None
+    )
+
+
+def _factor_sparse(
+    tables: Tables, signs: np.ndarray, values: Array, diagonal: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The factor up to the root, and the root's triangle, diagonal and sizes."""
+    n, split, lanes = tables.n, tables.split, lanes_of(values, diagonal)
+    matrix = jnp.zeros((tables.length, *lanes), diagonal.dtype)
+    matrix = matrix.at[:n].set(take(diagonal, tables.order))
+    matrix = matrix.at[tables.assembly].add(values, **IN_BOUNDS)
+    matrix = matrix.at[tables.sizes : tables.root].set(jnp.abs(matrix[:n]))
+    expected = per_lane(signs, matrix)
+
+    def level(number: Array, work: _Work) -> _Work:
+        for steps, stage in (
+            (tables.updates, functools.partial(_update, tables)),
+            (tables.scalings, functools.partial(_scale, tables, expected)),
+            (tables.tiles, functools.partial(_eliminate_tiles, tables, expected)),
+            (tables.pairs, _subtract_pairs),
+        ):
+            work = steps.run(stage, work, number)
+        return work
+
+    work = matrix, jnp.zeros_like(matrix[: tables.sizes])
+    matrix, lower = jax.lax.fori_loop(np.int32(0), np.int32(tables.depth), level, work)
+    return (
+        sweep(tables.inversion, lower, lower),
+        matrix[tables.root :].reshape(n - split, n - split, *lanes),
+        matrix[split:n],
+        matrix[tables.sizes + split : tables.root],
+    )
+
+
+def _update(tables: Tables, step: Array, work: _Work) -> _Work:
+    """K[i, k] -= K[i, j] L[k, j]; a size grows by the magnitude instead."""
+    matrix, lower = work
+    is_size = per_lane((step[0] >= tables.sizes) & (step[0] < tables.root), matrix)
+    signed = [jnp.where(is_size, -jnp.abs(t), t) for t in terms(step, matrix, lower)]
+    return subtract(matrix, step, signed), lower
+
+
+def _scale(tables: Tables, signs: Array, step: Array, work: _Work) -> _Work:
+    """L[i, j] = K[i, j] / D[j], with D[j] on the diagonal."""
+    matrix, lower = work
+    slots, columns = step.T
+    sizes = take(matrix, tables.sizes + columns)
+    pivots = safe_pivots(take(matrix, columns), sizes, take(signs, columns))
+    on_diagonal = per_lane(slots == columns, matrix)
+    scaled = jnp.where(on_diagonal, pivots, take(matrix, slots) / pivots)
+    return matrix, lower.at[slots].set(scaled, **IN_BOUNDS)
+
+
+def _eliminate_tiles(tables: Tables, signs: Array, step: Array, work: _Work) -> _Work:
+    """Put U21 in the place of K21, and D and C into the factor."""
+    matrix, lower = work
+    slots, sizes = step[:, :PANEL], step[:, PANEL]
+    nodes = jnp.maximum(sizes[:, :PANEL] - tables.sizes, 0)
+    pivots, inverse, below = eliminate(
+        take(matrix, slots), take(matrix, sizes[:, :PANEL]), take(signs, nodes)
+    )
+    scaled = below / pivots[:, :, None]
+    identity = per_lane(jnp.eye(PANEL, dtype=bool)[None], inverse)
+    triangle = jnp.where(identity, pivots[:, :, None], -inverse.swapaxes(1, 2))
+    columns = jnp.concatenate([triangle, transposed_product(inverse, scaled)], axis=2)
+    growth = sum(jnp.abs(below[:, k] * scaled[:, k]) for k in range(PANEL))
+
+    def writable(slots: Array) -> Array:
+        return jnp.where(slots == tables.zero, tables.spare, slots)
+
+    matrix = matrix.at[writable(slots[:, :, PANEL:])].set(below, **IN_BOUNDS)
+    matrix = matrix.at[writable(sizes[:, PANEL:])].add(growth, **IN_BOUNDS)
+    return matrix, lower.at[writable(slots)].set(columns, **IN_BOUNDS)
+
+
+def _subtract_pairs(step: Array, work: _Work) -> _Work:
+    """K22 -= U21 inv(D) U21', for one tile of rows against another."""
+    matrix, lower = work
+    pivots = take(lower, step[:, 0, :PANEL])[:, :, None]
+    left, right, targets = jnp.split(step[:, 1:], [PANEL, 2 * PANEL], axis=1)
+    scaled = take(matrix, left) / jnp.where(pivots == 0, 1, -pivots)
+    change = transposed_product(scaled, take(matrix, right))
+    return matrix.at[targets].add(change, **IN_BOUNDS), lower
+
+
+def _factor_root(triangle: Array, diagonal: Vector, sizes: Vector) -> LU:
+    """LAPACK has no LDL' without pivoting, and with pivoting any sign will do."""
+    identity = jnp.eye(diagonal.size, dtype=bool)
+    lu = LU(jnp.where(identity, diagonal[None], triangle + triangle.T))
+    pivots = jnp.diagonal(lu.factors)
+    pivots = safe_pivots(pivots, sizes, jnp.copysign(jnp.ones_like(pivots), pivots))
+    return eqx.tree_at(
+        lambda lu: lu.factors, lu, jnp.where(identity, pivots[None], lu.factors)
+    )
+
+
+@jax.jit
+def _solve(factors: LDL, rhs: Vector) -> Vector:
+    tables = tables_of(factors.analysis)
+    n, split = tables.n, tables.split
+
+    def forward(coefficients: Array, rhs: Array) -> tuple[Array, Array]:
+        lanes = lanes_of(coefficients, rhs)
+        # The last entry is a zero for the padding.
+        x = jnp.zeros((n + 1, *lanes), rhs.dtype).at[:n].set(take(rhs, tables.order))
+        x = sweep(tables.forward, coefficients, x)
+        return x[:split] / coefficients[:split], x[split:n]
+
+    def backward(coefficients: Array, head: Array, tail: Array) -> Array:
+        x = jnp.concatenate([head, tail, jnp.zeros((1, *head.shape[1:]), head.dtype)])
+        return take(sweep(tables.backward, coefficients, x), tables.places)
+
+    head, tail = lanes_last(forward)(factors.coefficients, rhs)
+    if factors.root is not None:
+        tail = factors.root.solve(tail)
+    return lanes_last(backward)(factors.coefficients, head, tail)

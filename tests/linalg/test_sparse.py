@@ -1,0 +1,160 @@
+"""Sparse products and the sparse LDL', against dense NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+
+from jaxcone._linalg.sparse import Pattern, analyse, factor, product, row_maxima
+from jaxcone._linalg.sparse.tree import EliminationTree
+
+
+def random_pattern(rng, shape, entries):
+    return Pattern(*(rng.integers(size, size=entries) for size in shape), shape)
+
+
+def dense(pattern, values):
+    matrix = np.zeros(pattern.shape)
+    np.add.at(matrix, (pattern.rows, pattern.columns), values)
+    return matrix
+
+
+def kkt(rng, A):
+    """A quasi-definite [[D, A'], [A, -E]], with its entries listed on either side."""
+    m, n = A.shape
+    rows, columns = scipy.sparse.coo_array(A).coords
+    ends = rng.permuted(np.stack([n + rows, columns]), axis=0)
+    signs = np.r_[np.ones(n), -np.ones(m)]
+    diagonal = signs * rng.uniform(0.5, 2, n + m)
+    return Pattern(*ends, (n + m, n + m)), rng.normal(size=rows.size), diagonal, signs
+
+
+def error(pattern, values, diagonal, rhs, x):
+    half = scipy.sparse.csr_array(
+        (values, (pattern.rows, pattern.columns)), pattern.shape
+    )
+    return np.abs(half @ x + half.T @ x + diagonal * x - rhs).max()
+
+
+def test_patterns_compare_by_content():
+    pattern = Pattern([0, 1], [2, 0], (2, 3))
+    assert {pattern} == {Pattern(np.array([0, 1]), (2, 0), (2, 3)), pattern.T.T}
+    assert pattern not in (
+        Pattern([0, 1], [2, 1], (2, 3)),
+        Pattern([0, 1], [2, 0], (3, 3)),
+    )
+    with pytest.raises(ValueError, match=r"`columns` must lie in \[0, 2\)"):
+        Pattern([0, 1], [2, 0], (2, 2))
+
+
+@pytest.mark.parametrize("entries", [0, 9, 90])
+def test_products_and_their_transposes(entries):
+    rng = np.random.default_rng(entries)
+    pattern = random_pattern(rng, (12, 7), entries)
+    values, x, y = (rng.uniform(size=size) for size in (entries, 7, 12))
+
+    @jax.jit
+    def results(values, x):
+        image, pull = jax.vjp(lambda *args: product(pattern, *args), values, x)
+        return (
+            image,
+            *pull(y),
+            product(pattern.T, values, y),
+            row_maxima(pattern, values, x),
+        )
+
+    maxima = np.zeros(12)
+    np.maximum.at(maxima, pattern.rows, values * x[pattern.columns])
+    matrix, outer = dense(pattern, values), y[pattern.rows] * x[pattern.columns]
+    expected = matrix @ x, outer, y @ matrix, y @ matrix, maxima
+    for found, wanted in zip(results(values, x), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-13)
+
+
+def test_the_tree_predicts_the_fill():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        n = rng.integers(1, 40)
+        pattern = random_pattern(rng, (n, n), rng.integers(3 * n))
+        tree = EliminationTree(pattern, rng.permutation(n))
+        filled = dense(pattern, 1)[np.ix_(tree.order, tree.order)] > 0
+        filled = np.tril(filled | filled.T, -1)
+        for j in range(n):
+            filled |= np.tril(np.outer(filled[:, j], filled[:, j]), -1)
+        np.testing.assert_array_equal(tree.counts, filled.sum(axis=0))
+        np.testing.assert_array_equal(
+            dense(Pattern(*tree.entries(), (n, n)), 1), filled
+        )
+
+
+def test_sweeps_panels_and_the_root_together():
+    rng = np.random.default_rng(1)
+    blocks = [np.ones((110, 70))] * 12 + [rng.uniform(size=(90, 60)) < 0.05]
+    links = rng.uniform(size=(5, 900)) < 0.3
+    A = np.vstack([scipy.linalg.block_diag(*blocks), links])
+    pattern, values, diagonal, signs = kkt(rng, A)
+    analysis = analyse(pattern, late=[3, 1000])
+    assert (analysis.panels >= 0).any() and (
+        ~analysis.root & (analysis.panels < 0)
+    ).any()
+    assert {3, 1000} <= set(analysis.tree.order[analysis.root])
+    lanes, rhs = (
+        np.stack([values, -values, np.nan * values]),
+        rng.normal(size=signs.size),
+    )
+    solve = jax.vmap(lambda v: factor(analysis, v, diagonal, signs).solve(rhs))
+    found = jax.jit(solve)(lanes)
+    assert all(
+        error(pattern, lanes[i], diagonal, rhs, found[i]) < 1e-11 for i in (0, 1)
+    )
+    assert np.isnan(found[2]).any()
+    for platform in "cuda", "tpu":
+        lowered = jax.jit(solve).trace(lanes).lower(lowering_platforms=(platform,))
+        assert "callback" not in lowered.as_text()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_nested_lanes_share_a_factor(dtype):
+    rng = np.random.default_rng(2)
+    pattern, values, diagonal, signs = kkt(rng, rng.uniform(size=(40, 30)) < 0.1)
+    diagonals = (diagonal * rng.uniform(1, 2, (2, 70))).astype(dtype)
+    values, rhs = values.astype(dtype), rng.normal(size=(3, 70)).astype(dtype)
+
+    def solve(diagonal):
+        return jax.vmap(factor(analyse(pattern), values, diagonal, signs).solve)(rhs)
+
+    found = jax.jit(jax.vmap(solve))(diagonals)
+    assert found.dtype == dtype
+    for i, j in np.ndindex(2, 3):
+        miss = error(pattern, values, diagonals[i], rhs[j], found[i, j])
+        assert miss < 200 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("late", [(), range(5)])
+def test_dependent_rows_give_a_solution_of_a_consistent_system(late):
+    pattern = Pattern([2, 2, 3, 3, 4, 4], [0, 1] * 3, (5, 5))
+    values, signs = np.array([1.0, 1, 1, 1, 2, 2]), np.array([1, 1, -1, -1, -1])
+    diagonal, rhs = np.array([1.0, 1, 0, 0, 0]), np.array([1.0, 2, 1, 1, 2])
+    x = factor(analyse(pattern, late), values, diagonal, signs).solve(rhs)
+    assert error(pattern, values, diagonal, rhs, x) < 1e-6
+
+
+def test_a_chain_gets_a_short_tree_and_a_linear_cost():
+    def chain(n):
+        return analyse(Pattern(np.arange(n - 1), np.arange(1, n), (n, n)))
+
+    short, long = chain(1000), chain(10_000)
+    assert long.tree.depths.max() < 100 and long.entries < 40_000
+    assert long.cost < 12 * short.cost and long is chain(10_000)
+
+
+def test_export_for_any_batch_size():
+    rng = np.random.default_rng(3)
+    pattern, values, diagonal, signs = kkt(rng, rng.uniform(size=(8, 6)) < 0.4)
+    rhs = rng.normal(size=14)
+    solve = jax.vmap(lambda d: factor(analyse(pattern), values, d, signs).solve(rhs))
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 14"), jnp.float64)
+    found = jax.export.export(jax.jit(solve))(shape).call(np.stack([diagonal] * 2))
+    assert error(pattern, values, diagonal, rhs, found[1]) < 1e-12

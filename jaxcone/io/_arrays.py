@@ -1,5 +1,6 @@
 """Checks on the arrays that binary files hold, and the choice of one among several."""
 
+import math
 from collections.abc import Collection, Mapping
 from typing import Any, TypeAlias
 
@@ -46,6 +47,18 @@ def finite(matrix: Matrix, subject: str, dense_up_to: int) -> Matrix:
             f"column {entries.col[k] + 1}"
         )
     return matrix
+
+
+def vector(array: Matrix, name: str, size: int) -> np.ndarray:
+    """A row or column of `size` entries, flattened. They may be infinite."""
+    shape = array.shape
+    if math.prod(shape) != size or max(shape, default=1) != size:
+        raise FileError(f"{name} has shape {shape}; expected {size} entries in a row")
+    array = real(array, name)
+    entries = (array if isinstance(array, np.ndarray) else array.toarray()).ravel()
+    if np.isnan(entries).any():
+        raise FileError(f"{name} has NaN in entry {np.argmax(np.isnan(entries)) + 1}")
+    return entries
 
 
 def choose(names: Collection[str], likely: Collection[str], name: str | None) -> str:

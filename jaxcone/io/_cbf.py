@@ -1,4 +1,4 @@
-"""The Conic Benchmark Format, for continuous problems over symmetric cones.
+"""The Conic Benchmark Format, for continuous problems.
 
 A file has scalar variables x and symmetric matrix variables X_j, and states
 
@@ -9,6 +9,8 @@ A file has scalar variables x and symmetric matrix variables X_j, and states
 
 The program's variable is (x, svec X_0, svec X_1, ...), and its rows follow this order.
 """
+
+import re
 
 import numpy as np
 import scipy.sparse
@@ -26,7 +28,10 @@ _CONES = {
     "L-": Block("Orthant", 1),
     "Q": Block("Lorentz", 1),
     "QR": Block("RotatedLorentz", 2),
+    "EXP": Block("Exponential", 3),
+    "EXP*": Block("Exponential", 3, dual=True),
 }
+_POWER = re.compile(r"@(\d{1,9}):(POW\*?)")
 _LAYOUTS = {
     "OBJFCOORD": "psdvar row column value",
     "OBJACOORD": "variable value",
@@ -36,12 +41,6 @@ _LAYOUTS = {
     "HCOORD": "psdcon variable row column value",
     "DCOORD": "psdcon row column value",
 }
-_UNSUPPORTED = {
-    "POWCONES": "power cones",
-    "POW*CONES": "dual power cones",
-    "CHANGE": "sequences of problems",
-}
-_FAMILIES = {"EXP": "exponential cone", "POW": "power cone"}
 
 
 def read_cbf(lines: list[str]) -> Program:
@@ -88,7 +87,12 @@ def _assemble(
     rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
     data = scipy.sparse.csr_array((row_signs[rows] * values, (rows, columns)), shape)
     q = data[[-1]].toarray()[0, :-1]
-    data = data[np.flatnonzero(row_signs[:-1])]
+    order = np.arange(shape[0] - 1)
+    # The format lists the exponential cone as (z, y, x).
+    ends = np.cumsum([block.dim for block in blocks])
+    last = ends[[block.cone == "Exponential" for block in blocks]] - 1
+    order[last], order[last - 2] = last - 2, last
+    data = data[order[row_signs[:-1] != 0]]
     return Program(
         q,
         -data[:, :-1],
@@ -96,6 +100,7 @@ def _assemble(
         [block for block in blocks if block.cone != "Free"],
         offset=file.offset,
         maximize=file.maximize,
+        note=file.note,
     )
 
 
@@ -111,6 +116,8 @@ class _File:
         self.coordinates: dict[str, Entries] = {}
         self.offset = 0.0
         self.maximize = False
+        self.note = ""
+        self._weights: dict[str, list[list[float]]] = {"POW": [], "POW*": []}
 
         seen: set[str] = set()
         while records.remaining:
@@ -118,6 +125,12 @@ class _File:
             keyword = text.upper()
             if not seen and keyword != "VER":
                 raise records.error(f"expected the keyword VER, found {quote(text)}")
+            if keyword == "CHANGE":
+                self.note = (
+                    f"line {records.line}: CHANGE starts a further problem; only the "
+                    "first is read"
+                )
+                break
             if keyword in seen:
                 raise records.error(f"{keyword} appears twice")
             seen.add(keyword)
@@ -148,9 +161,8 @@ class _File:
         elif keyword == "INT":
             if records.counts(1, "the number of integer variables") != [0]:
                 raise records.error("integer variables (INT) are not supported")
-        elif keyword in _UNSUPPORTED:
-            what = _UNSUPPORTED[keyword]
-            raise records.error(f"{what} ({keyword}) are not supported")
+        elif keyword in ("POWCONES", "POW*CONES"):
+            self._power_weights(keyword)
         else:
             raise records.error(f"expected a keyword, found {quote(keyword)}")
 
@@ -161,21 +173,52 @@ class _File:
         for _ in range(count):
             name, field = records.fields(2, "a cone and its size")
             name, size = name.upper(), records.integer(field, "the size of a cone")
-            if name not in _CONES:
-                family = next((v for k, v in _FAMILIES.items() if k in name), "cone")
-                raise records.error(
-                    f"the {family} {quote(name)} is not supported; the supported "
-                    f"cones are {', '.join(_CONES)} and PSD"
-                )
-            cone, least = _CONES[name]
-            if size < least:
-                raise records.error(f"a cone {name} cannot have size {size}")
-            self.blocks[keyword].append(Block(cone, size))
+            self.blocks[keyword].append(self._cone(name, size))
             self.signs[keyword].append({"F": 0, "L-": -1}.get(name, 1))
         found = dimension(self.blocks[keyword])
         if found != total:
             raise FileError(f"{keyword} has size {total}, but its cones {found}", line)
         self._check_size(line)
+
+    def _cone(self, name: str, size: int) -> Block:
+        error = self._records.error
+        if power := _POWER.fullmatch(name):
+            index, family = int(power[1]), power[2]
+            if index >= len(self._weights[family]):
+                raise error(f"no entry {index} of {family}CONES precedes {name}")
+            weights = self._weights[family][index]
+            if (len(weights), size) != (2, 3):
+                raise error(
+                    f"the power cone {name} has {len(weights)} weights and size {size}; "
+                    "only those with 2 weights and size 3 are supported"
+                )
+            alpha = weights[0] / sum(weights)
+            if not 0 < alpha < 1:
+                raise error(f"the exponent of the power cone {name} rounds to {alpha}")
+            return Block("Power", 3, alpha, dual=family == "POW*")
+        if name not in _CONES:
+            raise error(
+                f"the cone {quote(name)} is not supported; the supported cones are "
+                f"{', '.join(_CONES)}, @k:POW, @k:POW* and PSD"
+            )
+        block = _CONES[name]
+        if size < block.size or (size > 3 and block.cone == "Exponential"):
+            raise error(f"a cone {name} cannot have size {size}")
+        return block._replace(size=size)
+
+    def _power_weights(self, keyword: str) -> None:
+        records = self._records
+        count, total = records.counts(2, f"the two sizes of {keyword}")
+        line, cones = records.line, self._weights[keyword.removesuffix("CONES")]
+        for _ in range(count):
+            (length,) = records.counts(1, "the number of a power cone's weights")
+            weights = records.entries(length, "value")
+            weights.require(weights.values > 0, "a weight must be positive")
+            cones.append(weights.values.tolist())
+        if (found := sum(map(len, cones))) != total:
+            raise FileError(
+                f"{keyword} declares {total} weights, but has {found}", line
+            )
 
     def _matrix_cones(self, keyword: str) -> None:
         records = self._records

@@ -18,14 +18,17 @@ def quote(text: str) -> str:
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
+def source_name(path: str | os.PathLike[str]) -> str:
+    return "standard input" if path == "-" else os.fspath(path)
+
+
 @contextmanager
 def naming(path: str | os.PathLike[str]) -> Iterator[None]:
     """Put the file's name in front of every fault found within."""
-    name = "standard input" if path == "-" else os.fspath(path)
     try:
         yield
     except FileError as error:
-        raise ValueError(f"{name}: {error}") from None
+        raise ValueError(f"{source_name(path)}: {error}") from None
 
 
 @contextmanager
@@ -37,7 +40,7 @@ def parsing(kind: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except FileError:
+    except (FileError, MemoryError):
         raise
     except Exception as error:
         detail = " ".join(str(error).split())[:80] or type(error).__name__

@@ -11,7 +11,7 @@ from ._arrays import choose
 from ._errors import FileError, parsing, quote
 from ._numbers import to_float
 from ._source import plain
-from ._table import Row, read_table
+from ._table import Row, Stored, read_table
 
 _EXCEL_ROWS = 2**20
 
@@ -58,9 +58,15 @@ def _rows(sheet: Any) -> Iterator[Row]:
                 f"the sheet is too large: the limits are {_EXCEL_ROWS:,} rows and "
                 f"{_limits.MAX_ENTRIES:,} cells"
             )
-        cells = ["" if value is None else plain(str(value)).strip() for value in values]
+        cells = [*map(_cell, values)]
         if any(cells):
             yield Row(line, cells)
+
+
+def _cell(value: object) -> str:
+    if type(value) in (int, float):
+        return Stored(value)
+    return "" if value is None else plain(str(value)).strip()
 
 
 def _holds_table(rows: list[Row]) -> bool:

@@ -12,7 +12,10 @@ MAX_ENTRIES = 100_000_000
 
 # A sparse matrix with more positions than this is returned as a sparse array.
 DENSE_MATRIX_ENTRIES = 2000**2
-# The same for the matrices of a program: 200 MB in float64.
+# The matrices of a program are dense if they are small, or if they are well filled and
+# take at most 200 MB. Otherwise a sparse factorisation can use their zeros.
+SMALL_PROGRAM_ENTRIES = 100_000
+DENSE_PROGRAM_FILL = 0.1
 DENSE_PROGRAM_ENTRIES = 25_000_000
 # Even a matrix-free solver keeps some fifty float64 vectors.
 _BYTES_PER_UNKNOWN = 400

@@ -16,7 +16,7 @@ from ._numpy import read_npy, read_npz
 from ._source import decode_lines, extension, open_archive, read_bytes
 from ._text import read_text
 
-_PROGRAMS = (".cbf", ".dat-s")
+_PROGRAMS = (".cbf", ".dat-s", ".mps", ".qps")
 
 
 def read_matrix(

@@ -1,20 +1,28 @@
 """A conic program as a file describes it, in NumPy, and the rows of its cones."""
 
 from collections.abc import Iterable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from jaxtyping import Float
 
 from ._arrays import Matrix
+from ._errors import FileError
 from ._records import Entries, Indices, Values
+
+# Files write an absent bound as 1e20 or 1e30, and some round that down.
+_INFINITE = 1e19
 
 
 class Block(NamedTuple):
     """A cone: the name of its class, and its dimension or, for PSD, its order."""
 
-    cone: Literal["Free", "Zero", "Orthant", "Lorentz", "RotatedLorentz", "PSD"]
+    cone: str
     size: int
+    alpha: float | None = None
+    """The exponent of a power cone."""
+    dual: bool = False
 
     @property
     def dim(self) -> int:
@@ -31,10 +39,31 @@ class Program(NamedTuple):
     P: Matrix | None = None
     offset: float = 0.0
     maximize: bool = False
+    dual: bool = False
+    """Whether this is the dual of the program that the file states."""
+    note: str = ""
+    """What the user should be told about the reading."""
 
 
 def dimension(blocks: Iterable[Block]) -> int:
     return sum(block.dim for block in blocks)
+
+
+def with_bounds(
+    A: Matrix, lower: Values, upper: Values
+) -> tuple[Matrix, Values, list[Block]]:
+    """The rows of `lower <= (Ax, x) <= upper`: equations, upper bounds, lower bounds."""
+    if (lower >= _INFINITE).any() or (upper <= -_INFINITE).any():
+        raise FileError("a lower bound is +infinity, or an upper bound is -infinity")
+    A = scipy.sparse.vstack([A, scipy.sparse.eye_array(A.shape[1])], format="csr")
+    equal = lower == upper
+    above, below = ~equal & (upper < _INFINITE), ~equal & (lower > -_INFINITE)
+    inequalities = int(above.sum() + below.sum())
+    return (
+        scipy.sparse.csr_array(scipy.sparse.vstack([A[equal], A[above], -A[below]])),
+        np.r_[upper[equal], upper[above], -lower[below]],
+        [Block("Zero", int(equal.sum())), Block("Orthant", inequalities)],
+    )
 
 
 def locate(

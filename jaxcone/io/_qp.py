@@ -6,12 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse
 
-from ._arrays import Matrix, finite, real
+from ._arrays import Matrix, finite, vector
 from ._errors import FileError
 from ._limits import check_program
-from ._program import Block, Program
+from ._program import Program, with_bounds
 
-_INFINITE = 1e19
 _FORM = "minimise x'Px/2 + q'x + r with l <= Ax <= u"
 # Data of other conventions: to pass over them would solve another problem.
 _FOREIGN = ("H", "Q", "G", "h", "b", "Aeq", "beq", "Aineq", "bineq", "intcon")
@@ -30,31 +29,17 @@ def read_qp(variables: Mapping[str, Matrix]) -> Program:
         raise FileError("q is empty")
     check_program(n, m)
     q, r = _vector(variables, "q", n), _vector(variables, "r", 1)
-    for name, vector in (("q", q), ("r", r)):
-        if np.isinf(vector).any():
+    for name, entries in (("q", q), ("r", r)):
+        if np.isinf(entries).any():
             raise FileError(f"{name} is not finite: it has an infinite entry")
 
-    # Bounds on x are further rows, of the identity. Infinite ones drop out below.
-    A: Matrix = scipy.sparse.vstack(
-        [_matrix(variables, "A", (m, n)), scipy.sparse.eye_array(n)], format="csr"
+    A, b, blocks = with_bounds(
+        _matrix(variables, "A", (m, n)),
+        np.r_[_vector(variables, "l", m), _vector(variables, "lb", n, -np.inf)],
+        np.r_[_vector(variables, "u", m), _vector(variables, "ub", n, np.inf)],
     )
-    lower = np.r_[_vector(variables, "l", m), _vector(variables, "lb", n, -np.inf)]
-    upper = np.r_[_vector(variables, "u", m), _vector(variables, "ub", n, np.inf)]
-    if (lower >= _INFINITE).any() or (upper <= -_INFINITE).any():
-        raise FileError("a lower bound is +infinity, or an upper bound is -infinity")
-    equal = lower == upper
-    above, below = ~equal & (upper < _INFINITE), ~equal & (lower > -_INFINITE)
-    return Program(
-        q,
-        scipy.sparse.csr_array(scipy.sparse.vstack([A[equal], A[above], -A[below]])),
-        np.r_[upper[equal], upper[above], -lower[below]],
-        [
-            Block("Zero", int(equal.sum())),
-            Block("Orthant", int(above.sum() + below.sum())),
-        ],
-        P=_hessian(_matrix(variables, "P", (n, n))) if "P" in variables else None,
-        offset=float(r[0]),
-    )
+    P = _hessian(_matrix(variables, "P", (n, n))) if "P" in variables else None
+    return Program(q, A, b, blocks, P, float(r[0]))
 
 
 def _vector(
@@ -64,13 +49,7 @@ def _vector(
     shape = variables[name].shape if name in variables else (0,)
     if 0 in shape and (size == 0 or name != "u"):
         return np.full(size, default)
-    if math.prod(shape) != size or max(shape) != size:
-        raise FileError(f"{name} has shape {shape}; expected {size} entries in a row")
-    array = real(variables[name], name)
-    vector = (array if isinstance(array, np.ndarray) else array.toarray()).ravel()
-    if np.isnan(vector).any():
-        raise FileError(f"{name} has NaN in entry {np.argmax(np.isnan(vector)) + 1}")
-    return vector
+    return vector(variables[name], name, size)
 
 
 def _matrix(

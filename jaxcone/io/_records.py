@@ -74,6 +74,10 @@ class Records:
         """The number of the line that was read last."""
         return int(self._lines[self._position - 1]) if self._position else 1
 
+    def rest(self) -> list[str]:
+        """The lines that are still to be read."""
+        return self._texts[self._position :]
+
     def error(self, cause: str) -> FileError:
         return FileError(cause, self.line)
 

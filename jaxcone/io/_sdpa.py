@@ -14,13 +14,14 @@ from ._records import Records
 
 _PUNCTUATION = str.maketrans("{}(),", "     ")
 _STARTS_AS_NUMBER = re.compile(r"[-+.\d]|(?:nan|inf)$", re.I)
+_EXTENSIONS = {"*INTEGER": "integer variables", "*RANK1": "rank-one constraints"}
 
 
 def read_sdpa(lines: list[str]) -> Program:
     for number, line in enumerate(lines, 1):
-        # This extension of the format hides in what would be a comment.
-        if "*" in line and re.fullmatch(r"\*INTEGER\*?", line.strip()):
-            raise FileError("integer variables (*INTEGER) are not supported", number)
+        # These extensions of the format hide in what would be a comment.
+        if "*" in line and (kind := _EXTENSIONS.get(line.strip().upper().rstrip("*"))):
+            raise FileError(f"{kind} ({line.strip()}) are not supported", number)
     records = Records([line.translate(_PUNCTUATION) for line in lines], '"*#%')
 
     def integers(count: int, what: str, *, signed: bool = False) -> list[int]:
@@ -42,10 +43,20 @@ def read_sdpa(lines: list[str]) -> Program:
 
     if not records.remaining:
         raise records.error("the file ends before the entries of the matrices")
-    entries = records.entries(records.remaining, "matrix block row column value")
-    entries.require_range(0, "matrix", 0, variables + 1)
-    positions, values = locate(entries, 1, blocks, first=1)
-    entries.require_distinct(positions, entries.indices[0])
+    body = records.rest()
+    try:
+        entries = records.entries(len(body), "matrix block row column value")
+        entries.require_range(0, "matrix", 0, variables + 1)
+        positions, values = locate(entries, 1, blocks, first=1)
+        entries.require_distinct(positions, entries.indices[0])
+    except FileError as error:
+        dense = (variables + 1) * sum(k * k if k > 0 else -k for k in sizes)
+        if sum(len(text.split()) for text in body) == dense:
+            raise FileError(
+                f"{error}; this looks like dense SDPA, which is not supported: save it "
+                "in the sparse format (.dat-s)"
+            ) from None
+        raise
     # The columns are -F_0, -F_1, ..., which are b and A in s = b - Ax.
     data = scipy.sparse.csc_array(
         (-values, (positions, entries.indices[0])), shape=(rows, variables + 1)

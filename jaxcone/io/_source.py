@@ -27,7 +27,10 @@ _MARKS = {
 }
 _FOREIGN = {
     rb"\x80[\x02-\x05]": "a pickle, which is never loaded; save it with numpy.save",
-    rb"\x89HDF": "an HDF5 file, which is not supported; save it as .npy or .mat (-v7)",
+    rb"\x89HDF": "an HDF5 file, such as FCLIB's or MATLAB's -v7.3, which is not "
+    "supported; save the arrays as .npy or .mat (-v7)",
+    rb"[^\n]*+\n[ \d\r]++\n(?i:[rcpiq][suhzr][ae])(?: ++\d++){3}": "a Harwell-Boeing or "
+    "Rutherford-Boeing file, which is not supported; convert it to Matrix Market",
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as .xlsx or .csv",
     rb".{257}ustar": "a tar archive; unpack it first",
     rb"PK\x03\x04": "a zip archive; unpack it first",
@@ -46,6 +49,8 @@ _TO_ASCII = {
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
     """Read a file, or standard input for "-", and undo its compression."""
     if path == "-":
+        if sys.stdin is None:
+            raise FileError("it is closed")
         data = _drain(sys.stdin.buffer)
     else:
         with Path(path).open("rb") as file:

@@ -1,6 +1,7 @@
 """From rows of cells to a matrix: titles, labels and the decimal mark."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,12 @@ _GROUPED = {
 }
 _TOTAL = re.compile(r"(?:grand )?totals?:?|sum:?|all", re.I)
 _INDEX_NAME = re.compile(r"|id|index|no\.?|node|row|unnamed: 0|.*\\.*", re.I)
+# Such as `(1.5)`, `$5`, `12%` and a dash for zero, which look no less like data.
+_DECORATED = re.compile(r"\W*+\d[\d.,]*+(?:e[+-]?\d++)?\W*+|-", re.I)
+
+
+class Stored(str):
+    """A cell that a workbook stores as a number, so that no decimal mark applies."""
 
 
 class Row(NamedTuple):
@@ -23,11 +30,14 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def read_table(rows: list[Row], *, semicolons: bool = False) -> np.ndarray:
+def read_table(
+    rows: list[Row], comments: Sequence[Row] = (), *, semicolons: bool = False
+) -> np.ndarray:
     """Read the numbers of a table, under its title and beside its labels.
 
     Words are passed over freely. Whatever might be data is passed over only if the
-    table marks it as a label, or if a square matrix remains.
+    table marks it as a label, or if a square matrix remains. `comments` are the lines
+    that start with # or %, as a label can too.
     """
     rows = _trim(rows)
     if not any(is_numeric(cell) for row in rows for cell in row.cells):
@@ -47,7 +57,10 @@ def read_table(rows: list[Row], *, semicolons: bool = False) -> np.ndarray:
     else:
         labelled = _has_row_labels(headings, body)
     if labelled:
-        doubts += [row for row in body if _is_damaged_number(row.cells[0])]
+        hidden = _commented_rows(comments, len(body[0].cells) - 1)
+        doubts += hidden + [row for row in body if _is_damaged_number(row.cells[0])]
+        body = sorted(body + hidden)
+    _check_decorated(headings, body, labelled)
     _check_labels(headings, body, labelled)
 
     data = [Row(line, cells[labelled:]) for line, cells in body]
@@ -74,6 +87,8 @@ def is_numeric(cell: str) -> bool:
 
 def _value(cell: str, mark: str) -> float | None:
     """The number in a cell, given the decimal mark."""
+    if isinstance(cell, Stored):
+        return to_float(cell)
     if _SPACED.fullmatch(cell):
         cell = re.sub(r"[^-+\d.,]", "", cell)
     other = "," if mark == "." else "."
@@ -109,6 +124,15 @@ def _is_damaged_number(cell: str) -> bool:
     return not is_numeric(cell) and bool(re.search(r"^\W*\d|\ufffd[-+.\d]+$", cell))
 
 
+def _commented_rows(comments: Sequence[Row], columns: int) -> list[Row]:
+    """The comments that end in a full row of numbers, such as `% growth,1,2`."""
+    return [
+        Row(line, [" ".join(cells[:-columns]), *cells[-columns:]])
+        for line, cells in _trim([*comments])
+        if len(cells) > columns and all(map(is_numeric, cells[-columns:]))
+    ]
+
+
 def _counts(cells: list[str]) -> bool:
     """Whether cells read 0, 1, 2, ... or 1, 2, 3, ..."""
     return any(cells == [str(first + k) for k in range(len(cells))] for first in (0, 1))
@@ -130,9 +154,15 @@ def _is_numeric_header(body: list[Row]) -> bool:
         return not corner or (square and _counts(top) and _is_index_name(corner))
     if _counts(top) and _counts(side):
         return not corner or len(top) > 1
+    whole = all(cell.isdecimal() and len(cell) < 19 for cell in top)
+    if not (whole and sorted(top) == sorted(side) and len(set(top)) == len(top) > 1):
+        return False
+    gaps = np.diff([*map(int, top)])
+    if corner:
+        return _is_index_name(corner) or bool((gaps == 1).all())
     # A symmetric matrix that lacks its first entry also has equal top and side.
-    years = top == side and all(cell.isdecimal() and len(cell) < 19 for cell in top)
-    return years and len(top) > 1 and bool((np.diff([*map(int, top)]) == 1).all())
+    table = [tuple(row.cells) for row in body]
+    return bool((gaps > 0).all()) or table != [*zip(*table, strict=False)]
 
 
 def _is_index_name(cell: str) -> bool:
@@ -153,6 +183,25 @@ def _has_row_labels(headings: list[Row], body: list[Row]) -> bool:
         if len(cells) == width - 1 and square and _counts(side):
             return True
     return False
+
+
+def _check_decorated(headings: list[Row], body: list[Row], labelled: bool) -> None:
+    """Refuse labels that read as numbers, unless a corner marks them as labels."""
+    width = len(body[0].cells)
+    side = [Row(line, cells[:1]) for line, cells in body if labelled]
+    for _, cells in headings if labelled else ():
+        corner = len(cells) == width and _is_index_name(cells[0])
+        if corner or cells[1 - width :] == [row.cells[0] for row in side]:
+            return
+    for line, cells in [row for row in headings if len(row.cells) == width] + side:
+        for cell in cells:
+            number = _DECORATED.fullmatch(cell) and not is_numeric(cell)
+            if number or (not headings and re.match(r"[-+(]?\.?\d", cell)):
+                raise FileError(
+                    f"{fault(cell)}, and may be data or a label; write data as plain "
+                    "numbers, and labels with an empty cell in the corner",
+                    line,
+                )
 
 
 def _check_labels(headings: list[Row], body: list[Row], labelled: bool) -> None:
@@ -177,11 +226,18 @@ def read_numbers(
 ) -> np.ndarray:
     """Convert every cell. In the file, `margin` columns stand to their left."""
     texts = ["\t".join(cells) for _, cells in rows]
-    matrix = plain_table(texts, "\t") if all(texts) else None
+    # Semicolons go with decimal commas, and then 1.200 is twelve hundred.
+    pointed = (cell for _, cells in rows for cell in cells if "." in cell)
+    doubtful = any("," in text for text in texts) or (
+        semicolons
+        and any("." in text for text in texts)
+        and all(map(_GROUPED[","].fullmatch, pointed))
+    )
+    matrix = plain_table(texts, "\t") if all(texts) and not doubtful else None
     if matrix is not None and all(len(row.cells) == matrix.shape[1] for row in rows):
         return matrix
 
-    mark = _decimal_mark(rows, semicolons) if any("," in t for t in texts) else "."
+    mark = _decimal_mark(rows, semicolons) if doubtful else "."
     values = []
     for line, cells in rows:
         numbers = [_value(cell, mark) for cell in cells]
@@ -227,7 +283,7 @@ def _decimal_mark(rows: list[Row], semicolons: bool) -> str:
         line, cell = doubt
         raise FileError(
             f"{quote(cell)} may have a decimal mark or a thousands separator; write "
-            "numbers with a decimal point and without separators",
+            "numbers without separators, and one of them with a decimal such as 2.5",
             line,
         )
     return mark

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import itertools
 import re
 from collections.abc import Iterator
 
@@ -9,16 +10,18 @@ import numpy as np
 
 from . import _limits
 from ._errors import FileError, quote
-from ._numbers import plain_table
+from ._numbers import plain_table, to_float
 from ._table import Row, is_numeric, read_numbers, read_table
 
 _Line = tuple[int, str]
 
-# Comments (but not a spreadsheet's #N/A), code fences, rules, and bare separators.
-_SKIPPED = re.compile(
-    r"\s*+(?:#(?!N/A|[A-Z/0]+[!?])|%|//|```|[-=|:+\s]{3,}+$|[,;\"\s]*+$)"
-)
-_TRAILING_COMMENT = re.compile(r"\s[#%]\s")
+_COMMENT = re.compile(r"\s*+(?:#(?!N/A|[A-Z/0]+[!?])|%|//)")  # but not Excel's #N/A
+# Code fences, rules (but not a row of dashes for zeros), and bare separators.
+_EMPTY = re.compile(r"\s*+(?:```|(?=\||.*?(?:--|==))[-=|:+\s]{3,}+$|[,;\"\s]*+$)")
+# A remark follows a number or a bracket, and unlike a label is followed by no cell.
+_REMARK = re.compile(r"(?<=[\d.,;\[\]{})])\s++(?:#\s|%\s++(?!\d))")
+_LAST_CELL = re.compile(r"[,;|\t] *+[-+.\d][-+.\deE]*+\s*+$")
+_SCALE = re.compile(r"\s*+(?:Common scale factor is ++(\S++)|(\S++) \*)\s*+")
 _R_LABEL = re.compile(r"\[,(\d+)\]|\[(\d+),\]")
 _QUOTED_OR_BARE = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 # Such as `A = [`, `np.array([[` or `{{`, but not a label such as `[m]`.
@@ -33,52 +36,76 @@ _SAMPLE_LINES, _SAMPLE_CELLS = 20, 50
 
 
 def read_text(lines: list[str]) -> np.ndarray:
-    _refuse_octave(lines)
-    kept = [
-        (number, _clean(line))
-        for number, line in enumerate(lines, 1)
-        if not _SKIPPED.match(line)
-    ]
+    kept: list[_Line] = []
+    comments: list[_Line] = []
+    for number, line in enumerate(lines, 1):
+        if _COMMENT.match(line):
+            comments.append((number, line))
+        elif not _EMPTY.match(line):
+            kept.append((number, _clean(line)))
+    _refuse_octave(comments)
     declared = _EXCEL_SEPARATOR.fullmatch(kept[0][1]) if kept else None
     if declared:
         kept = kept[1:]
-    if not kept:
-        raise FileError("the file holds no numbers")
 
+    scale = 1.0
     for k, (number, text) in enumerate(kept[:_SAMPLE_LINES]):
         if opening := _OPENING.match(text):
             rest = [(number, text[opening.end() :]), *kept[k + 1 :]]
             return _read_brackets(rest)
+        # Octave and MATLAB print a common factor above the entries.
+        if (found := _SCALE.fullmatch(text)) and (
+            factor := to_float(found[1] or found[2])
+        ):
+            scale = factor
+            del kept[k]
+            break
         if all(map(is_numeric, re.findall(r"[^\s,;]+", text[:200]))):
             break
-
+    if not kept:
+        raise FileError("the file holds no numbers")
     delimiter = declared[1] if declared else _find_delimiter(kept)
+    return scale * _read_delimited(kept, comments, delimiter)
+
+
+def _read_delimited(
+    kept: list[_Line], comments: list[_Line], delimiter: str | None
+) -> np.ndarray:
     longest = max((text for _, text in kept), key=len)
     _limits.check_shape((len(kept), _count_cells(longest, delimiter)))
-    matrix = plain_table([text for _, text in kept], delimiter)
-    if matrix is not None and matrix.shape[0] == matrix.shape[1]:
-        return matrix
-    rows = [Row(number, _split(text, delimiter)) for number, text in kept]
-    return read_table(rows, semicolons=delimiter == ";")
+    if delimiter != ";":
+        matrix = plain_table([text for _, text in kept], delimiter)
+        if matrix is not None and matrix.shape[0] == matrix.shape[1]:
+            return matrix
+    rows, remarks = (
+        [Row(number, _split(text, delimiter)) for number, text in part]
+        for part in (kept, comments)
+    )
+    return read_table(rows, remarks, semicolons=delimiter == ";")
 
 
-def _refuse_octave(lines: list[str]) -> None:
+def _refuse_octave(comments: list[_Line]) -> None:
     """Octave's text format is a plain table only if it holds one dense matrix."""
-    types = [(k, line) for k, line in enumerate(lines, 1) if line.startswith("# type:")]
-    if types and lines[0].startswith("# Created by Octave"):
-        number, line = types[-1]
-        if len(types) > 1 or line.split()[2:] not in (["matrix"], ["scalar"]):
-            raise FileError(
-                "of Octave's text files only a single dense matrix is supported; save "
-                "with -v7",
-                number,
-            )
+    types = [
+        (number, text.partition(":")[2].strip())
+        for (_, before), (number, text) in itertools.pairwise(comments)
+        if text[1:].startswith(" type:")
+        and before[1:].startswith((" name:", " Created by Octave"))
+    ]
+    if types[1:] or (types and types[0][1] not in ("matrix", "scalar")):
+        number, kind = types[-1]
+        raise FileError(
+            f"this is a {'further ' * (len(types) > 1)}{quote(kind)} in Octave's text "
+            "format, of which only a single dense matrix is supported; save with -v7",
+            number,
+        )
 
 
 def _clean(line: str) -> str:
     if "#" in line or "%" in line:
-        comment = _TRAILING_COMMENT.search(line, line.rfind('"') + 1)
-        line = line[: comment.start()] if comment else line
+        remark = _REMARK.search(line, line.rfind('"') + 1)
+        if remark and not _LAST_CELL.search(line, remark.end()):
+            line = line[: remark.start()]
     if _R_LABEL.match(line.lstrip()):  # R prints the labels [,1] and [1,].
         line = _R_LABEL.sub(r"R\1\2", line)
     return line

@@ -63,6 +63,12 @@ def test_workbook_with_notes_title_and_labels(tmp_path):
     np.testing.assert_array_equal(read_matrix(tmp_path / "a.xlsx"), A)
 
 
+def test_numeric_cells_have_no_decimal_mark(tmp_path):
+    save_workbook(tmp_path / "a.xlsx", data=[["1.234,5", 2.125], [0.5, "1,5"]])
+    expected = [[1234.5, 2.125], [0.5, 1.5]]
+    np.testing.assert_array_equal(read_matrix(tmp_path / "a.xlsx"), expected)
+
+
 def test_uncalculated_formulas_are_not_empty_cells(tmp_path):
     save_workbook(tmp_path / "a.xlsx", data=[[1, 2], [3, 4], ["=A1", "=B1"]])
     with pytest.raises(ValueError, match="sheet 'data': line 3: the formula '=A1'"):

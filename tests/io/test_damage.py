@@ -12,6 +12,7 @@ import scipy.io
 import scipy.sparse
 
 from jaxcone.io import _problem, read_matrix, read_problem
+from tests.io.test_mps import TRIANGLE, ending
 
 A = np.array([[1.5, 0, -3], [0, 5, 6], [-3, 6, 2e-3]])
 SPARSE = scipy.sparse.csc_array(A)
@@ -62,6 +63,10 @@ PROGRAMS = {
     "a.cbf": CBF[CBF.index(b"VER") :] + SEMIDEFINITE,
     "a.dat-s": b'"title\n2 =m\n2\n{2, -1}\n1 2\n0 1 1 2 1\n1 1 1 1 1\n2 2 1 1 -1.5\n',
     "qp.mat": matlab(QP),
+    "sedumi.mat": matlab({"At": SPARSE, "b": A[0], "c": A[1], "K": {"l": 1, "q": 2}}),
+    "power.cbf": b"VER\n3\nPOWCONES\n1 2\n2\n1\n3\nOBJSENSE\nMIN\nVAR\n6 2\nEXP* 3\n"
+    b"@0:POW 3\n",
+    "a.qps": ending(TRIANGLE).encode(),
 }
 
 
@@ -95,7 +100,7 @@ def mutate(rng, content):
 @pytest.mark.parametrize("name", [*MATRICES, *PROGRAMS])
 def test_damage_gives_a_result_or_a_clear_error(tmp_path, monkeypatch, name, trials):
     # Each new shape would cost JAX a compilation; the checks all come before that.
-    monkeypatch.setattr(_problem, "_to_jax", lambda program: program)
+    monkeypatch.setattr(_problem, "build_program", lambda program: program)
     read = read_matrix if name in MATRICES else read_problem
     content, path = (MATRICES | PROGRAMS)[name], tmp_path / name
     path.write_bytes(content)

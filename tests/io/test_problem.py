@@ -132,6 +132,18 @@ def test_qp_without_constraints(tmp_path):
     assert read_problem(tmp_path / "qp.mat").cone == jc.Free(1)
 
 
+def test_cbf_with_change_gives_its_first_problem(tmp_path):
+    (tmp_path / "a.cbf").write_text(CBF + "OBJBCOORD\n1\nCHANGE\nOBJBCOORD\n2")
+    with pytest.warns(UserWarning, match="line 10: CHANGE.*only the first"):
+        assert read_problem(tmp_path / "a.cbf").offset == 1
+
+
+def test_fclib_is_refused_by_name(tmp_path):
+    (tmp_path / "a.hdf5").write_bytes(b"\x89HDF\r\n\x1a\n" + bytes(99))
+    with pytest.raises(ValueError, match="FCLIB"):
+        read_problem(tmp_path / "a.hdf5")
+
+
 def test_large_programs_stay_sparse(tmp_path):
     path = tmp_path / "large.cbf"
     path.write_text(CBF.replace("2 1\nL+ 2", "6000 1\nL+ 6000"))
@@ -149,10 +161,12 @@ def test_program_beyond_memory_is_refused(tmp_path, monkeypatch):
     ("text", "message"),
     [
         (CBF + "INT\n1\n0", "line 9: integer variables"),
-        (CBF + "CON\n3 1\nEXP 3", "line 10: the exponential cone 'EXP'"),
-        (CBF + "CON\n3 1\n@0:POW 3", "line 10: the power cone"),
-        (CBF + "POWCONES\n1 2", "line 8: power cones"),
-        (CBF + "CHANGE", "line 8: sequences"),
+        (CBF + "CON\n4 1\nEXP 4", "line 10: a cone EXP cannot have size 4"),
+        (CBF + "CON\n3 1\n@0:POW 3", "line 10: no entry 0 of POWCONES"),
+        (CBF + "POWCONES\n1 2\n2\n1\n-1", "line 12: a weight must be positive"),
+        (CBF + "POWCONES\n1 3\n2\n1\n1", "line 9: POWCONES declares 3 weights"),
+        (CBF + "POWCONES\n1 2\n2\n1\n1\nCON\n4 1\n@0:POW 4", "line 15.*and size 4"),
+        (CBF + "CON\n3 1\nONENORM 3", "line 10: the cone 'ONENORM'"),
         (CBF + "CON\n3 1\nQ 2", "line 9: CON has size 3, but its cones 2"),
         (CBF + "ACOORD\n1\n0 0 1", "line 10: constraint 0 is out of range"),
         (CBF + "OBJACOORD\n1\n2 1", r"line 10: variable 2 is out of range \(0 to 1"),
@@ -174,7 +188,10 @@ def test_program_beyond_memory_is_refused(tmp_path, monkeypatch):
         (SDPA.replace("1.0", "1,5"), "line 4: found 2 numbers for the objective"),
         (SDPA.replace("1.0", "nan"), "line 4.*not finite"),
         ("1\n1\n1000000\n1", "line 3.*too large"),
-        ("NAME lp\nROWS", "format is unknown"),
+        (SDPA + "1 1 1 1 1\n*RANK1\n*1", "line 6: rank-one"),
+        ("1\n1\n2\n1.0\n{ {1, 0},\n {0, 1} }\n{ {1, 2},\n {2, 1} }", "dense SDPA"),
+        ("1 title\n  3  1  1  1\nRSA    2    2    2    0\n(16I5)", "Harwell-Boeing"),
+        ("Minimize\n x + y", "format is unknown"),
     ],
 )
 def test_faults_are_named(tmp_path, text, message):

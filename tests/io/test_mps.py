@@ -1,0 +1,130 @@
+"""MPS and QPS files state the program that is read, or are refused."""
+
+import gzip
+import sys
+
+import numpy as np
+import pytest
+
+from jaxcone.io import _limits
+from jaxcone.io._problem import parse_program
+from jaxcone.io._program import Block
+
+LP = """NAME small
+ROWS
+ N cost
+ L most
+ G least
+ E exact
+COLUMNS
+ x cost 1.5 most 2.5
+ x exact 1
+ y cost -1 least 3D0
+RHS
+ rhs most 4 least 1
+ rhs exact 2 cost -7
+RANGES
+ range most 3
+BOUNDS
+ UP bound x 5
+ MI bound y
+ENDATA
+"""
+TRIANGLE = "QUADOBJ\n x x 2\n x y -1\n y y 3\n"
+
+
+def ending(section):
+    return LP.replace("ENDATA", section + "ENDATA")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, pack=bytes):
+        (tmp_path / "program").write_bytes(pack(text.encode()))
+        return parse_program(tmp_path / "program")
+
+    return read
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("end", ["\n", "\r", "\r\n* remark\r\n"])
+def test_rows_ranges_bounds_and_constant(read, pack, end):
+    program = read(LP.replace("\n", end), pack)
+    x, y = 0.3, -1.7
+    slack = [2 - x, 4 - 2.5 * x, 5 - x, 2.5 * x - 1, 3 * y - 1, x]
+    np.testing.assert_allclose(program.b - program.A @ [x, y], slack)
+    assert program.blocks == [Block("Zero", 1), Block("Orthant", 5)]
+    assert (program.q.tolist(), program.offset) == ([1.5, -1], 7)
+    assert program.P is None and not program.maximize
+
+
+@pytest.mark.parametrize(
+    "section", [TRIANGLE, TRIANGLE.replace("QUADOBJ", "QMATRIX") + " y x -1\n"]
+)
+def test_quadratic_objective(read, section):
+    np.testing.assert_array_equal(read(ending(section)).P, [[2, -1], [-1, 3]])
+
+
+@pytest.mark.parametrize("sense", ["\n MAX", " MAX", " MAXIMIZE", "\n maximize"])
+def test_maximising(read, sense):
+    assert read(LP.replace("ROWS", f"OBJSENSE{sense}\nROWS")).maximize
+
+
+def test_fixed_columns_allow_spaces_in_names(read):
+    program = read(
+        "NAME\nROWS\n N  cost\n L  row 1\nCOLUMNS\n"
+        "    col 1     cost               2.0   row 1              3.0\n"
+        "RHS\n    rhs       row 1              4.0\nENDATA"
+    )
+    assert (program.q.tolist(), program.A.tolist()) == ([2], [[3], [-1]])
+    assert program.b.tolist() == [4, 0]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (LP.replace("UP bound x 5", "BV bound x"), "integer"),
+        (LP.replace(" y cost", " m 'MARKER' 'INTORG'\n y cost"), "integer"),
+        (ending("SOS\n S1 SOS s 1\n x 1\n"), "SOS"),
+        (ending("QCMATRIX most\n x x 1\n"), "Quadratic rows"),
+        (LP.replace("most 2.5", "most 2,5"), "line 8.*decimal point"),
+        (LP.replace("most 2.5", "most"), "line 8: a value must end"),
+        (LP.replace("most 2.5", "mots 2.5"), "mots.* not defined"),
+        (LP.replace("2.5", "1e-13"), "1e-13"),
+        (LP.replace("1.5", "inf"), "objective is not finite|Illegal"),
+        (LP.replace("x exact", "x most"), "duplicate"),
+        (LP.replace(" y cost", " name cost"), "line 10: NAME is a keyword"),
+        (LP.replace("bound x", "bound z"), "line 17: 'z' is not in COLUMNS"),
+        (LP.replace("x 5", "x -5"), "negative upper bound"),
+        (LP.replace("rhs exact", "other exact"), "line 13: RHS has a second set"),
+        (LP.replace("ROWS", "OBJSENSE\n UP\nROWS"), "line 3: expected MIN or MAX"),
+        (LP.replace("ROWS", "OBJNAME most\nROWS"), "line 2: OBJNAME"),
+        ("*SENSE:Maximize\n" + LP, "only a comment"),
+        (ending(TRIANGLE + " y x -1\n"), "line 23.*mirrors the one on line 21"),
+        (LP + TRIANGLE + "ENDATA", "line 20: QUADOBJ follows ENDATA"),
+        ("NAME\nROWS\nCOLUMNS\nENDATA", "no variables"),
+    ],
+    ids=lambda value: "" if "\n" in value else value,
+)
+def test_faults_are_named(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+def test_every_truncation_is_noticed(read):
+    for end in range(LP.index("ROWS") + 4, len(LP) - 1):
+        with pytest.raises(ValueError, match="cut short"):
+            read(LP[:end])
+
+
+@pytest.mark.parametrize("limit", ["MAX_DIMENSION", "MAX_ENTRIES", "MAX_BYTES"])
+def test_oversized(read, monkeypatch, limit):
+    monkeypatch.setattr(_limits, limit, 2)
+    with pytest.raises(ValueError, match="limit"):
+        read(LP)
+
+
+def test_without_highspy(read, monkeypatch):
+    monkeypatch.setitem(sys.modules, "highspy", None)
+    with pytest.raises(ImportError, match="pip install highspy"):
+        read(LP)

@@ -20,17 +20,9 @@ from jaxtyping import Array
 from ..._arrays import Vector
 from ..dense import LU
 from .analysis import Analysis
+from .layout import keep_lanes_last, lanes_last, lanes_of, per_lane
 from .panels import PANEL, eliminate, safe_pivots, transposed_product
-from .sweeps import (
-    IN_BOUNDS,
-    lanes_last,
-    lanes_of,
-    per_lane,
-    subtract,
-    sweep,
-    take,
-    terms,
-)
+from .sweeps import IN_BOUNDS, sweep, take, terms, total
 from .tables import Tables, tables_of
 
 _Work = tuple[Array, Array]
@@ -79,9 +71,8 @@ def _factor(
     signs = np.where(np.frombuffer(positive, bool), 1, -1).astype(diagonal.dtype)
     sparse_part = functools.partial(_factor_sparse, tables, signs[tables.order])
     coefficients, *root = lanes_last(sparse_part)(values, diagonal)
-    return LDL(
-        analysis, coefficients, _factor_root(*root) if analysis.root.any() else None
-    )
+    lu = _factor_root(*root) if analysis.root.any() else None
+    return LDL(analysis, keep_lanes_last(coefficients), lu)
 
 
 def _factor_sparse(
@@ -96,14 +87,14 @@ def _factor_sparse(
     expected = per_lane(signs, matrix)
 
     def level(number: Array, work: _Work) -> _Work:
-        for steps, stage in (
-            (tables.updates, functools.partial(_update, tables)),
-            (tables.scalings, functools.partial(_scale, tables, expected)),
-            (tables.tiles, functools.partial(_eliminate_tiles, tables, expected)),
-            (tables.pairs, _subtract_pairs),
-        ):
-            work = steps.run(stage, work, number)
-        return work
+        matrix, lower = work
+        update = functools.partial(_updates, tables, lower)
+        matrix = tables.updates.add(update, matrix, number)
+        scale = functools.partial(_scaled, tables, expected, matrix)
+        lower = tables.scalings.add(scale, lower, number)
+        panel = functools.partial(_eliminate_tiles, tables, expected)
+        work = tables.tiles.run(panel, (matrix, lower), number)
+        return tables.pairs.run(_subtract_pairs, work, number)
 
     work = matrix, jnp.zeros_like(matrix[: tables.sizes])
     matrix, lower = jax.lax.fori_loop(np.int32(0), np.int32(tables.depth), level, work)
@@ -115,23 +106,22 @@ def _factor_sparse(
     )
 
 
-def _update(tables: Tables, step: Array, work: _Work) -> _Work:
+def _updates(tables: Tables, lower: Array, items: Array, matrix: Array) -> Array:
     """K[i, k] -= K[i, j] L[k, j]; a size grows by the magnitude instead."""
-    matrix, lower = work
-    is_size = per_lane((step[0] >= tables.sizes) & (step[0] < tables.root), matrix)
-    signed = [jnp.where(is_size, -jnp.abs(t), t) for t in terms(step, matrix, lower)]
-    return subtract(matrix, step, signed), lower
+    is_size = per_lane((items[0] >= tables.sizes) & (items[0] < tables.root), matrix)
+    products = terms(items, matrix, lower)
+    return jnp.where(is_size, total(map(jnp.abs, products)), -total(products))
 
 
-def _scale(tables: Tables, signs: Array, step: Array, work: _Work) -> _Work:
+def _scaled(
+    tables: Tables, signs: Array, matrix: Array, items: Array, _: Array
+) -> Array:
     """L[i, j] = K[i, j] / D[j], with D[j] on the diagonal."""
-    matrix, lower = work
-    slots, columns = step.T
+    slots, columns = items
     sizes = take(matrix, tables.sizes + columns)
     pivots = safe_pivots(take(matrix, columns), sizes, take(signs, columns))
     on_diagonal = per_lane(slots == columns, matrix)
-    scaled = jnp.where(on_diagonal, pivots, take(matrix, slots) / pivots)
-    return matrix, lower.at[slots].set(scaled, **IN_BOUNDS)
+    return jnp.where(on_diagonal, pivots, take(matrix, slots) / pivots)
 
 
 def _eliminate_tiles(tables: Tables, signs: Array, step: Array, work: _Work) -> _Work:
@@ -146,7 +136,7 @@ def _eliminate_tiles(tables: Tables, signs: Array, step: Array, work: _Work) -> 
     identity = per_lane(jnp.eye(PANEL, dtype=bool)[None], inverse)
     triangle = jnp.where(identity, pivots[:, :, None], -inverse.swapaxes(1, 2))
     columns = jnp.concatenate([triangle, transposed_product(inverse, scaled)], axis=2)
-    growth = sum(jnp.abs(below[:, k] * scaled[:, k]) for k in range(PANEL))
+    growth = total(jnp.abs(below[:, k] * scaled[:, k]) for k in range(PANEL))
 
     def writable(slots: Array) -> Array:
         return jnp.where(slots == tables.zero, tables.spare, slots)

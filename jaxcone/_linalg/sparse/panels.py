@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..tolerances import epsilon, half_precision
-from .sweeps import per_lane
+from .layout import per_lane
 
 PANEL = 16
 """The most columns in a panel or a supernode."""

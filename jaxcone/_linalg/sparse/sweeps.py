@@ -2,19 +2,17 @@
 
 The updates come in levels, and none reads what a later one of its level has written.
 Those of one target form segments of `length` terms, and a step of the loop takes `width`
-segments of one level. So the compiled program is the same for every pattern. Arrays have
-their lanes on trailing axes, where a gather moves contiguous numbers.
+segments of one level. So the compiled program is the same for every pattern.
 """
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from .pattern import Indices, pack, runs, spread
@@ -30,11 +28,12 @@ TERM_SECONDS = 5e-10
 _SEGMENT_SECONDS = 4e-10
 
 _WIDTHS = (8, 16, 32, 64, 128, 256)
-_LENGTHS = (1, 2, 3, 4, 6)
+_LENGTHS = (2, 4, 6)
+"""LLVM vectorises a step over its lanes only from about 64 terms in lanes times length."""
 
 
 class Steps(NamedTuple):
-    """A table with one row per step. Level l takes the steps `bounds[l]:bounds[l + 1]`."""
+    """A table with a row per step. Level l takes the steps `bounds[l]:bounds[l + 1]`."""
 
     table: Indices
     bounds: Indices
@@ -46,8 +45,27 @@ class Steps(NamedTuple):
         table = jnp.asarray(self.table)
         ends = self.bounds[[0, -1]] if level is None else _row(self.bounds, level, 2)
         return jax.lax.fori_loop(
-            ends[0], ends[1], lambda i, carry: step(_row(table, i, 1)[0], carry), carry
+            *ends, lambda i, carry: step(_row(table, i, 1)[0], carry), carry
         )
+
+    def add(self, amounts: Callable, x: Array, level: Array | None = None) -> Array:
+        """Add `amounts(items, x)` at each step's targets, the first index of its items.
+
+        XLA's CPU compiler shares a kernel among threads if its operands are large,
+        however little of them it reads, and the hand-over takes longer than a step. It
+        leaves alone a kernel that writes into part of a buffer. So the amounts go through
+        a buffer, and each step ends with an item of padding for the buffer's last row.
+        """
+
+        def step(items: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, buffer = carry
+            buffer = jax.lax.dynamic_update_slice_in_dim(
+                buffer, amounts(items[:, :-1], x), 0, axis=0
+            )
+            return x.at[items[0]].add(buffer, **IN_BOUNDS), buffer
+
+        buffer = jnp.zeros((self.table.shape[-1], *x.shape[1:]), x.dtype)
+        return self.run(step, (x, buffer), level)[0]
 
 
 def _row(table: Any, first: Array, count: int) -> Array:
@@ -57,16 +75,23 @@ def _row(table: Any, first: Array, count: int) -> Array:
 
 
 def in_steps(
-    items: Indices, levels: Indices, depth: int, padding: Any, width: int | None = None
+    items: Indices, levels: Indices, depth: int, padding: Any, width: int
 ) -> Steps:
     """Deal items out to steps of shape `(width, *item.shape)`, level by level."""
-    counts = np.bincount(levels, minlength=depth)
-    width = width or min(_WIDTHS, key=lambda width: _seconds(counts, width, 2))
-    places, lines = pack(counts, width)
+    places, lines = pack(np.bincount(levels, minlength=depth), width)
     items = items[np.argsort(levels, kind="stable")]
     table = spread(items, places, lines.sum() * width, padding)
     bounds = np.r_[0, np.cumsum(lines)].astype(np.int32)
     return Steps(table.reshape(-1, width, *items.shape[1:]), bounds)
+
+
+def additions(items: Indices, levels: Indices, depth: int, padding: Any) -> Steps:
+    """Steps for `Steps.add`, of shape `(len(item), width + 1)`, at the best width."""
+    counts, length = np.bincount(levels), items.shape[1] // 2
+    width = min(_WIDTHS, key=lambda width: _seconds(counts, width, length))
+    table, bounds = in_steps(items, levels, depth, padding, width)
+    last = np.full_like(table[:, :1], padding)
+    return Steps(np.concatenate([table, last], axis=1).mT.copy(), bounds)
 
 
 def schedule(
@@ -78,7 +103,7 @@ def schedule(
 ) -> Steps:
     """The table for the updates (target, left, right), by level and then by target.
 
-    A step has the shape (1 + 2 length, width): targets, left factors, right factors.
+    An item is a segment: its target, its left factors and its right factors.
     """
     targets, left, right = updates
     keys = (levels.astype(np.int64) << 32) + (-targets if descending else targets)
@@ -86,7 +111,7 @@ def schedule(
     starts, counts = runs(keys[order])
     targets, levels = targets[order[starts]], levels[order[starts]]
     segments = {k: np.bincount(levels, -(-counts // k)) for k in _LENGTHS}
-    width, length = min(
+    _, length = min(
         itertools.product(_WIDTHS, _LENGTHS),
         key=lambda shape: _seconds(segments[shape[1]], *shape),
     )
@@ -97,8 +122,7 @@ def schedule(
     ]
     items = np.column_stack([np.repeat(targets, lines).astype(np.int32), *factors])
     blank = np.repeat(padding, (1, length, length))
-    table, bounds = in_steps(items, np.repeat(levels, lines), depth, blank, width)
-    return Steps(np.ascontiguousarray(table.mT), bounds)
+    return additions(items, np.repeat(levels, lines), depth, blank)
 
 
 def _seconds(segments: np.ndarray, width: int, length: int) -> float:
@@ -111,44 +135,22 @@ def take(array: Array, indices: Any) -> Array:
     return jnp.asarray(array).at[indices].get(**IN_BOUNDS)
 
 
-def terms(step: Array, a: Array, b: Array) -> list[Array]:
-    """The k-th term of every segment of a step, for each k."""
-    length = len(step) // 2
-    return [take(a, step[1 + k]) * take(b, step[1 + length + k]) for k in range(length)]
+def terms(items: Array, a: Array, b: Array) -> list[Array]:
+    """The k-th term of every segment of a step, for each k.
+
+    They stay apart, as XLA's CPU compiler makes a far slower kernel of a stacked sum.
+    """
+    length = len(items) // 2
+    return [
+        take(a, items[1 + k]) * take(b, items[1 + length + k]) for k in range(length)
+    ]
 
 
-def subtract(x: Array, step: Array, terms: list[Array]) -> Array:
-    """x less the sum of each segment's terms, at the segment's target."""
-    # XLA's CPU compiler makes a far slower kernel of a reduction over a stacked axis.
-    return x.at[step[0]].add(-functools.reduce(jnp.add, terms), **IN_BOUNDS)
+def total(terms: Iterable[Array]) -> Array:
+    """Their sum."""
+    return functools.reduce(jnp.add, terms)
 
 
 def sweep(steps: Steps, coefficients: Array, x: Array) -> Array:
     """x after the updates `x[target] -= coefficients[left] * x[right]`."""
-    return steps.run(lambda step, x: subtract(x, step, terms(step, coefficients, x)), x)
-
-
-def per_lane(array: Any, like: Array) -> Array:
-    """An array without lanes, shaped to broadcast against one with them."""
-    return jnp.reshape(array, array.shape + (1,) * (like.ndim - array.ndim))
-
-
-def lanes_last(function: Callable) -> Callable:
-    """`function`, to whose arguments each `vmap` adds a last axis, of size 1 if shared."""
-    call = custom_vmap(lambda *arrays: function(*arrays))
-
-    @call.def_vmap
-    def batch(size: int, batched: list[bool], *arrays: Array) -> tuple:
-        moved = (
-            jnp.moveaxis(array, 0, -1) if has_axis else array[..., None]
-            for array, has_axis in zip(arrays, batched, strict=True)
-        )
-        results = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), call(*moved))
-        return results, jax.tree.map(lambda _: True, results)
-
-    return call
-
-
-def lanes_of(*vectors: Array) -> tuple[int, ...]:
-    """The shape of the lanes that these vectors have between them."""
-    return jnp.broadcast_shapes(*(vector.shape[1:] for vector in vectors))
+    return steps.add(lambda items, x: -total(terms(items, coefficients, x)), x)

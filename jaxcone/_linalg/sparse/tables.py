@@ -14,7 +14,7 @@ import numpy as np
 from .analysis import Analysis
 from .panels import PANEL, TILE
 from .pattern import Indices, pack, ragged, runs, spread
-from .sweeps import Steps, in_steps, schedule
+from .sweeps import Steps, additions, in_steps, schedule
 from .tree import heights
 
 _TILES_PER_STEP = 4
@@ -125,7 +125,7 @@ class Tables:
         nodes, entries = np.flatnonzero(single), np.flatnonzero(single[self._columns])
         columns = np.r_[nodes, self._columns[entries]]
         items = np.column_stack([np.r_[nodes, self.n + entries], columns])
-        return in_steps(items, levels[columns], self.depth, (self.spare, 0))
+        return additions(items, levels[columns], self.depth, (self.spare, 0))
 
     def _panels(self, panels: Indices, levels: Indices) -> tuple[Steps, Steps]:
         """The tables for tiles and for pairs of tiles.

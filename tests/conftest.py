@@ -38,10 +38,14 @@ def rng():
 
 @pytest.fixture
 def set_cores(monkeypatch):
-    """Trace programs as on a machine with the given number of cores."""
+    """Trace programs as on a machine with the given number of cores.
+
+    Its jaxlib splits LAPACK's batches among them, as those up to 0.11.0 do.
+    """
 
     def pretend(count):
-        monkeypatch.setattr("jaxcone._backend.lapack.cores", lambda: count)
+        monkeypatch.setattr("jaxcone._backend.platforms.cores", lambda: count)
+        monkeypatch.setattr("jaxcone._backend.lapack._splits_batches", lambda: True)
         jax.clear_caches()
 
     return pretend

@@ -1,16 +1,17 @@
 """Branches that, under `vmap`, spend time only on the lanes that take them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.export import is_symbolic_dim
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
-from .._arrays import Flag
-from .lapack import on_one_cpu
+from .._arrays import Flag, select
+from . import platforms
 
 _Value = TypeVar("_Value")
 
@@ -45,11 +46,8 @@ def when_lane(
     happens on a single CPU device only. `update` must close over no array.
     """
 
-    def whole(needed: Flag, data: PyTree, value: _Value) -> _Value:
-        return when(needed, lambda value: update(data, value), value)
-
-    if not on_one_cpu():
-        return whole(needed, data, value)
+    if platforms.is_on_mesh((needed, data, value)):
+        return when(needed, partial(update, data), value)
 
     # `vmap` runs the rule below several times for one loop; this lets it reuse a trace.
     update = jax.jit(update)
@@ -70,29 +68,52 @@ def when_lane(
         needed, value = jax.tree.map(spread, (batched[0], batched[2]), (needed, value))
         axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, batched[1])
         everywhere = jax.tree.map(lambda _: True, value)
+        lanes = jax.vmap(update, (axes, 0))
+
+        def together(needed: Flag, data: PyTree, value: _Value) -> _Value:
+            def step(value: _Value) -> _Value:
+                return jax.vmap(select)(needed, lanes(data, value), value)
+
+            return when(jnp.any(needed), step, value)
+
+        def on_cpu(needed: Flag, data: PyTree, value: _Value) -> _Value:
+            if not platforms.has_one_cpu():
+                return together(needed, data, value)
+            return _in_chunks(needed, lanes, batched[1], data, value, width)
+
         # Lanes that differ in `value` alone share the work on the data.
         shared = not any(jax.tree.leaves(batched[:2]))
         if shared or is_symbolic_dim(size) or size <= width:
-            return jax.vmap(whole, (0, axes, 0))(needed, data, value), everywhere
-
-        # Indices past the end pad the last chunk: they read a lane and write nowhere.
-        lanes = jnp.arange(size + -size % width, dtype=jnp.int32)
-        wanted = jnp.pad(needed, (0, lanes.size - size))
-        queue = jnp.sort(jnp.where(wanted, lanes, size)).reshape(-1, width)
-
-        def chunk(index: Array, value: _Value) -> _Value:
-            lanes = queue[index]
-
-            def take(has_axis: bool, leaf: Array) -> Array:
-                return jnp.take(leaf, lanes, axis=0, mode="clip") if has_axis else leaf
-
-            inputs = jax.tree.map(take, (batched[1], everywhere), (data, value))
-            new = jax.vmap(update, (axes, 0))(*inputs)
-            return jax.tree.map(
-                lambda a, b: a.at[lanes].set(b, mode="drop"), value, new
-            )
-
-        chunks = (jnp.sum(needed, dtype=jnp.int32) + width - 1) // width
-        return jax.lax.fori_loop(jnp.int32(0), chunks, chunk, value), everywhere
+            return together(needed, data, value), everywhere
+        choose = partial(platforms.by_platform, cpu=on_cpu, accelerator=together)
+        return choose(needed, data, value), everywhere
 
     return branch(needed, data, value)
+
+
+def _in_chunks(
+    needed: Bool[Array, " lanes"],
+    update: Callable[[PyTree, _Value], _Value],
+    batched: PyTree,
+    data: PyTree,
+    value: _Value,
+    width: int,
+) -> _Value:
+    """A batched `update` of the lanes in need. `batched` marks the data with lanes."""
+    size, everywhere = needed.size, jax.tree.map(lambda _: True, value)
+    # Indices past the end pad the last chunk: they read a lane and write nowhere.
+    lanes = jnp.arange(size + -size % width, dtype=jnp.int32)
+    wanted = jnp.pad(needed, (0, lanes.size - size))
+    queue = jnp.sort(jnp.where(wanted, lanes, size)).reshape(-1, width)
+
+    def chunk(index: Array, value: _Value) -> _Value:
+        lanes = queue[index]
+
+        def take(has_axis: bool, leaf: Array) -> Array:
+            return jnp.take(leaf, lanes, axis=0, mode="clip") if has_axis else leaf
+
+        new = update(*jax.tree.map(take, (batched, everywhere), (data, value)))
+        return jax.tree.map(lambda a, b: a.at[lanes].set(b, mode="drop"), value, new)
+
+    chunks = (jnp.sum(needed, dtype=jnp.int32) + width - 1) // width
+    return jax.lax.fori_loop(jnp.int32(0), chunks, chunk, value)

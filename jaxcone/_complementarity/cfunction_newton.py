@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._arrays import Scalar, Vector, divide, norm
+from .._backend.platforms import pool_width
 from .._eigen.merge import Pairs
-from .._eigen.method import AbstractEigenMethod, AbstractSampler, pool_width
+from .._eigen.method import AbstractEigenMethod, AbstractSampler
 from .._eigen.problem import Eigenproblem
 from .._eigen.pseudo_transient import polish
 from .._newton.driver import Limits, iterate

@@ -14,7 +14,8 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from .._arrays import Flag
-from .._backend import lapack
+from .._backend.platforms import chunk_size, host_threads
+from .._backend.tracing import jit
 from .._newton.driver import Limits
 from .._problem.matrices import dtype_of
 from .merge import Pairs, as_spectrum, merge
@@ -53,14 +54,17 @@ class _Tally(NamedTuple):
 def scan_chunks(problem: Eigenproblem, plan: Plan, key: PRNGKeyArray) -> Spectrum:
     """The loop over chunks as part of a traced program. The result is padded."""
     sampler = _prepare(problem, plan.method, plan.limits)
-    chunk = min(_chunk_size(sampler, problem), -(-plan.starts // plan.devices))
 
-    def add_chunk(tally: _Tally, first: Array) -> tuple[_Tally, None]:
-        pairs = _sample(sampler, key, first, plan.starts, chunk, plan.mesh)
-        return _add(tally, pairs, plan.capacity), None
+    def run(chunk: int) -> _Tally:
+        def add_chunk(tally: _Tally, first: Array) -> tuple[_Tally, None]:
+            pairs = _sample(sampler, key, first, plan.starts, chunk, plan.mesh)
+            return _add(tally, pairs, plan.capacity), None
 
-    firsts = jnp.arange(0, plan.starts, chunk * plan.devices, dtype=jnp.int32)
-    tally, _ = jax.lax.scan(add_chunk, _blank(problem, plan.capacity), firsts)
+        firsts = jnp.arange(0, plan.starts, chunk * plan.devices, dtype=jnp.int32)
+        return jax.lax.scan(add_chunk, _blank(problem, plan.capacity), firsts)[0]
+
+    most = -(-plan.starts // plan.devices)
+    tally = chunk_size(_work(sampler, problem), most).apply(run)
     return _finish(problem, tally, plan.limits.tol, sharp=True)[0]
 
 
@@ -69,10 +73,9 @@ def drive_chunks(
 ) -> Spectrum:
     """The loop over chunks in Python, where it can report, grow and be interrupted."""
     sampler = _prepare(problem, plan.method, plan.limits).decided()
-    chunk, starts = _chunk_size(sampler, problem), plan.starts
-    # XLA runs one loop of small kernels on one core. Large systems use all by themselves.
-    narrow = jax.default_backend() == "cpu" and plan.devices == 1 and chunk >= 4
-    threads = min(lapack.cores(), 16) if narrow else 1
+    chunk = chunk_size(_work(sampler, problem)).beside(sampler, plan.mesh)
+    # Large systems use all the cores by themselves.
+    threads, starts = host_threads(sampler, plan.mesh) if chunk >= 4 else 1, plan.starts
     stride = min(chunk * plan.devices, max(-(-starts // threads), chunk // 8))
     firsts = range(0, starts, stride)
 
@@ -101,10 +104,9 @@ def drive_chunks(
     return result._trimmed()
 
 
-def _chunk_size(sampler: AbstractSampler, problem: Eigenproblem) -> int:
-    """The starts that one device runs between two merges: a fraction of a second."""
-    budget = 2e8 if jax.default_backend() == "cpu" else 2e10
-    return max(1, int(budget / max(sampler.work, 1e5, 1e3 * problem.cone.dim)))
+def _work(sampler: AbstractSampler, problem: Eigenproblem) -> float:
+    """The operations in a step of one start, or what its kernels' calls are worth."""
+    return max(sampler.work, 1e5, 1e3 * problem.cone.dim)
 
 
 def _map_ahead(function: Callable, items: Iterable, threads: int) -> Iterator:
@@ -128,7 +130,7 @@ def _map_ahead(function: Callable, items: Iterable, threads: int) -> Iterator:
         executor.shutdown(wait=False, cancel_futures=True)
 
 
-@eqx.filter_jit
+@jit
 @jax.default_matmul_precision("highest")
 def _prepare(
     problem: Eigenproblem, method: AbstractEigenMethod, limits: Limits
@@ -136,7 +138,7 @@ def _prepare(
     return method._sampler(problem, limits)
 
 
-@eqx.filter_jit
+@jit
 @jax.default_matmul_precision("highest")
 def _sample(
     sampler: AbstractSampler,
@@ -186,7 +188,7 @@ def _add(tally: _Tally, pairs: Pairs, capacity: int) -> _Tally:
     return _Tally(merged, converged, tally.overflow | overflow)
 
 
-@eqx.filter_jit
+@jit
 @jax.default_matmul_precision("highest")
 def _finish(
     problem: Eigenproblem, tally: _Tally, tol: float, sharp: bool

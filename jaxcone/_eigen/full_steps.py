@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._arrays import Scalar, Vector
+from .._backend.platforms import pool_width
 from .._cones.base import AbstractCone
 from .._cones.product import as_product
 from .._cones.spectral import trace_product
@@ -19,7 +20,7 @@ from .._newton.steps import FullSteps
 from .._problem.base import Outcome
 from .._problem.matrices import dtype_of
 from .merge import Pairs
-from .method import AbstractEigenMethod, AbstractSampler, pool_width
+from .method import AbstractEigenMethod, AbstractSampler
 from .problem import Eigenproblem
 from .pseudo_transient import polish
 

@@ -4,7 +4,6 @@ import abc
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._newton.driver import Limits
@@ -38,14 +37,3 @@ class AbstractEigenMethod(AbstractMethod):
     @abc.abstractmethod
     def _sampler(self, problem: Eigenproblem, limits: Limits) -> AbstractSampler:
         """Whatever all starts share."""
-
-
-def pool_width(work: float, starts: int) -> int:
-    """The number of lanes, given the floating-point operations in one step of one.
-
-    A CPU needs just enough to hide the cost of calling kernels; an accelerator needs
-    thousands. Lanes idle once the queue is empty, so each should get several starts.
-    """
-    if jax.default_backend() == "cpu":
-        return max(1, min(int(1e5 / work), 64, starts // 8))
-    return max(1, min(int(1e10 / work), 16384, starts // 2))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._arrays import Flag, Scalar, Vector, as_choice, divide, norm, select
+from .._backend.platforms import pool_width
 from .._newton.driver import Limits, Run, code, iterate
 from .._newton.implicit import AbstractEquation
 from .._newton.pool import iterate_many
@@ -19,7 +20,7 @@ from .._problem.sizes import noise
 from .arrow import ArrowPencil, has_arrow_data, has_arrow_shape
 from .flow import Attempt, Flow
 from .merge import Pairs
-from .method import AbstractEigenMethod, AbstractSampler, pool_width
+from .method import AbstractEigenMethod, AbstractSampler
 from .pencils import DensePencil, MatrixFreePencil
 from .problem import Eigenproblem
 from .sizes import measure

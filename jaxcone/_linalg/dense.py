@@ -38,7 +38,7 @@ class LU(AbstractInverse):
 
     def __init__(self, matrix: Matrix):
         self.factors, pivots = lapack.lu_factor(matrix)
-        self.order = _permutation(pivots)
+        self.order = lapack.permutation(pivots)
 
     def solve(self, rhs: Vector) -> Vector:
         rhs = rhs.at[self.order].get(
@@ -53,20 +53,6 @@ class LU(AbstractInverse):
             self.factors, rhs, trans=1, lower=True, unit_diagonal=True
         )
         return jnp.zeros_like(rhs).at[self.order].set(rhs, unique_indices=True)
-
-
-def _permutation(pivots: Int[Array, " rows"]) -> Int[Array, " rows"]:
-    """The order of the rows after each row i in turn is exchanged with `pivots[i]`."""
-    if jax.default_backend() != "cpu":
-        return jax.lax.linalg.lu_pivots_to_permutation(pivots, pivots.size)
-
-    # On a CPU, JAX's own loop takes ten kernels for each row, and this takes one.
-    def undo(order: Array, swap: tuple[Array, Array]) -> tuple[Array, None]:
-        i, j = swap
-        return jnp.where(order == i, j, jnp.where(order == j, i, order)), None
-
-    rows = jnp.arange(pivots.size, dtype=pivots.dtype)
-    return jax.lax.scan(undo, rows, (rows, pivots), reverse=True)[0]
 
 
 class PseudoInverse(AbstractInverse):

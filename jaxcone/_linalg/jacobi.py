@@ -24,7 +24,7 @@ from jax.export import is_symbolic_dim
 from jaxtyping import Array, Float, Int
 
 from .._arrays import Vector, power_of_two
-from .._backend import lapack
+from .._backend import lapack, platforms
 
 _Square = Float[Array, "order order"]
 _Stack = Float[Array, "lanes order order"]
@@ -44,7 +44,13 @@ _SWEEPS = 30
 @jax.jit
 def eigh(matrix: _Square) -> tuple[Vector, _Square]:
     """The ascending eigenvalues of an exactly symmetric matrix, and vectors in columns."""
-    if not (1 < len(matrix) <= _LARGEST_ORDER and lapack.on_one_cpu()):
+    if not 1 < len(matrix) <= _LARGEST_ORDER or platforms.is_on_mesh(matrix):
+        return _by_lapack(matrix)
+    return platforms.by_platform(matrix, cpu=_on_cpu, accelerator=_by_lapack)
+
+
+def _on_cpu(matrix: _Square) -> tuple[Vector, _Square]:
+    if not platforms.has_one_cpu():
         return _by_lapack(matrix)
     values, vectors = _stacked(matrix[None])
     return values[0], vectors[0]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._arrays import select
+from .._backend.platforms import Size
 from .driver import RUNNING, AbstractStrategy, Limits, Run, advance, begin
 
 
@@ -20,7 +21,7 @@ def iterate_many(
     limits: Limits,
     report: Callable[[Run], PyTree],
     *,
-    width: int,
+    width: int | Size,
     count: ArrayLike | None = None,
 ) -> PyTree:
     """`report(iterate(strategy, start, limits))` for each start, stacked.
@@ -36,6 +37,8 @@ def iterate_many(
     size = len(jax.tree.leaves(starts)[0])
     count = jnp.minimum(size if count is None else count, size).astype(jnp.int32)
 
+    # `jit` lets the pools of both platforms share one trace of these.
+    @jax.jit
     def fresh(ticket: Array) -> Run:
         start = jax.tree.map(lambda queue: queue.at[ticket].get(mode="clip"), starts)
         return begin(strategy, start, limits)
@@ -43,9 +46,12 @@ def iterate_many(
     def has_ended(run: Run) -> Array:
         return run.status(limits) != RUNNING
 
+    @jax.jit
     def step(run: Run) -> Run:
         # A run may end where it starts.
         return select(has_ended(run), run, advance(strategy, run))
+
+    report = jax.jit(report)
 
     def turn(carry: tuple) -> tuple:
         runs, tickets, issued, results = carry
@@ -61,14 +67,17 @@ def iterate_many(
         runs = jax.vmap(step)(jax.vmap(select)(ended, jax.vmap(fresh)(tickets), runs))
         return runs, tickets, issued + queued[-1], results
 
-    tickets = jnp.arange(width, dtype=jnp.int32)
-    runs = jax.vmap(fresh)(tickets)
-    blank = jax.tree.map(
-        lambda row: jnp.zeros((size, *row.shape[1:]), row.dtype),
-        jax.eval_shape(jax.vmap(report), runs),
-    )
-    return jax.lax.while_loop(
-        lambda carry: jnp.any(carry[1] < count),
-        turn,
-        (runs, tickets, jnp.int32(width), blank),
-    )[3]
+    def drain(width: int) -> PyTree:
+        tickets = jnp.arange(width, dtype=jnp.int32)
+        runs = jax.vmap(fresh)(tickets)
+        blank = jax.tree.map(
+            lambda row: jnp.zeros((size, *row.shape[1:]), row.dtype),
+            jax.eval_shape(jax.vmap(report), runs),
+        )
+        return jax.lax.while_loop(
+            lambda carry: jnp.any(carry[1] < count),
+            turn,
+            (runs, tickets, jnp.int32(width), blank),
+        )[3]
+
+    return width.apply(drain) if isinstance(width, Size) else drain(width)

@@ -18,6 +18,7 @@ from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import PyTree
 
 from .._arrays import is_traced
+from .executables import launch
 from .fingerprint import fingerprint
 
 _Arguments = ParamSpec("_Arguments")
@@ -170,7 +171,8 @@ def jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result
         arguments = positional, named
         nodes = jax.tree.leaves(arguments, lambda node: isinstance(node, Traced))
         computations = tuple(n.computation for n in nodes if isinstance(n, Traced))
-        results = (recent(computations) if computations else lasting)(Split(arguments))
+        jitted = recent(computations) if computations else lasting
+        results = launch(function, jitted, Split(arguments))
         # The caller may overwrite a NumPy argument as soon as this returns.
         return (
             results if is_traced(results) else jax.block_until_ready(results)

@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import as_count, is_traced, stop_gradient
 from .._backend.sharding import auto_sharded
+from .._backend.tracing import jit
 from .._newton.implicit import differentiable
 from .._problem.base import choose_limits, choose_method
 from .._problem.functions import with_current_operators
@@ -105,14 +106,14 @@ def search(
     return _search_traced(problem, plan, key)
 
 
-@eqx.filter_jit
+@jit
 @auto_sharded
 def _search_traced(problem: Eigenproblem, plan: Plan, key: PRNGKeyArray) -> Spectrum:
     found = scan_chunks(stop_gradient(problem), plan, key)
     return with_derivatives(problem, plan.method, found)
 
 
-@eqx.filter_jit
+@jit
 @jax.default_matmul_precision("highest")
 def with_derivatives(
     problem: Eigenproblem, method: AbstractEigenMethod, found: Spectrum

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from .._arrays import Flag, as_count, is_traced, stop_gradient
 from .._backend.lanes import when_lane
 from .._backend.sharding import auto_sharded
+from .._backend.tracing import jit
 from .._eigen import Eigenproblem, PseudoTransient, Spectrum, search
 from .._eigen.search import with_derivatives
 from .._problem.base import choose_limits
@@ -135,7 +136,7 @@ def solve_for_all(
     return found, doubt
 
 
-@eqx.filter_jit
+@jit
 @jax.default_matmul_precision("highest")
 def _enumerate(
     problem: Eigenproblem, tol: float, symmetric: bool, rows: int

@@ -2,12 +2,12 @@
 
 import dataclasses
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._arrays import Flag, Scalar, Vector, norm
+from .._backend.tracing import jit
 from .._eigen import Eigenproblem, Spectrum
 from .._eigen.merge import Pairs, as_spectrum, merge
 from .._eigen.pseudo_transient import polish
@@ -32,7 +32,7 @@ def find_rough(
     return for_each(found.filled, check, jnp.zeros_like(found.filled))
 
 
-@eqx.filter_jit
+@jit
 @jax.default_matmul_precision("highest")
 def polish_rough(
     problem: Eigenproblem, rough: Bool[Array, " rows"], tol: float, found: Candidates
@@ -64,7 +64,7 @@ def polish_rough(
     return for_each(rough, improve, found)
 
 
-@eqx.filter_jit
+@jit
 @jax.default_matmul_precision("highest")
 def gather(
     problem: Eigenproblem, found: Candidates, tol: float, capacity: int
@@ -89,7 +89,7 @@ def gather(
     return result, doubt
 
 
-@eqx.filter_jit
+@jit
 @jax.default_matmul_precision("highest")
 def with_search(
     problem: Eigenproblem,

@@ -15,6 +15,7 @@ elsewhere it comes from random starts. The last line of the output says which.""
 _SPECTRUM_END = """\
 cones:
   lorentz, orthant, psd, rotated, circular    one cone of the matrix's order
+  exp:3x5, power:3x5                          5 exponential or power cones
   lorentz:3x20                                20 Lorentz cones of dimension 3
   zero:2,psd:3,orthant                        a product; psd:3 has dimension 6, and
                                               one block without a size takes the rest
@@ -77,9 +78,12 @@ def _spectrum(parser: argparse.ArgumentParser) -> None:
         metavar="DEGREES",
         help="the half-aperture of circular cones",
     )
+    add("--alpha", type=_between(0, 1), help="the exponent of power cones")
     add("--name", help="the variable or sheet, if FILE holds several matrices")
     add("--B", metavar="FILE", help="the matrix B (default: the identity)")
     add("--B-name", metavar="NAME", help="the variable or sheet that holds B")
+    add("--C", metavar="FILE", help="a matrix C, which adds -lambda^2 Cx to y")
+    add("--C-name", metavar="NAME", help="the variable or sheet that holds C")
     add(
         "--search",
         action="store_true",
@@ -107,8 +111,8 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add(
         "file",
         metavar="FILE",
-        help="the program: SDPA sparse (.dat-s), CBF or a QP in .mat form, possibly "
-        "compressed; - is standard input",
+        help="the program: MPS, QPS, CBF, SDPA sparse (.dat-s), or a QP or SeDuMi "
+        "problem in .mat form, possibly compressed; - is standard input",
     )
     add(
         "--tol",
@@ -126,6 +130,11 @@ def _outputs(parser: argparse.ArgumentParser, plotted: str) -> None:
     add("--json", action="store_true", help="print the result as JSON")
     add("-o", "--save", type=Path, metavar="FILE", help="write that JSON to a file")
     add("--plot", type=Path, metavar="FILE", help=f"draw {plotted} (.png, .svg, .pdf)")
+    add(
+        "--no-cache",
+        action="store_true",
+        help="neither load nor keep compiled programs",
+    )
 
 
 def _integer(least: int, most: int = 2**31 - 1) -> Callable[[str], int]:

@@ -16,9 +16,13 @@ _CLASSES = {
     "psd": "PSD",
     "rotated": "RotatedLorentz",
     "circular": "Circular",
+    "exp": "Exponential",
+    "power": "Power",
     "zero": "Zero",
     "free": "Free",
 }
+_ALIASES = {"exponential": "exp", "pow": "power"}
+_THREE_DIMENSIONAL = ("exp", "power")
 
 
 class Term(NamedTuple):
@@ -38,12 +42,19 @@ def parse_cone(text: str) -> list[Term]:
     terms = []
     for part in re.split(r"[,+]", text.lower().replace(" ", "")):
         match = re.fullmatch(r"([a-z]+)(?::([1-9]\d{0,9})(?:x([1-9]\d{0,9}))?)?", part)
-        if match is None or match[1] not in _CLASSES:
+        if match is None or match[1] not in _CLASSES | _ALIASES:
             raise argparse.ArgumentTypeError(
                 f"{part!r} is not a cone; write NAME, NAME:SIZE or NAME:SIZExCOUNT, "
                 f"where NAME is one of {', '.join(_CLASSES)}"
             )
         name, size, copies = match.groups()
+        name = _ALIASES.get(name, name)
+        if name in _THREE_DIMENSIONAL:
+            if size not in (None, "3"):
+                raise argparse.ArgumentTypeError(
+                    f"{name} cones have dimension 3; write {name}:3xCOUNT for several"
+                )
+            size = 3
         terms.append(Term(name, int(size) if size else None, int(copies or 1)))
     if sum(term.size is None for term in terms) > 1:
         raise argparse.ArgumentTypeError("only one block may be left without a size")
@@ -73,11 +84,17 @@ def fit_cone(terms: list[Term], order: int) -> list[Term]:
     return [sized if term is unsized else term for term in terms]
 
 
-def build_cone(terms: list[Term], degrees: float | None) -> "AbstractCone":
-    if any(term.name == "circular" for term in terms) != (degrees is not None):
+def build_cone(
+    terms: list[Term], degrees: float | None, alpha: float | None = None
+) -> "AbstractCone":
+    names = {term.name for term in terms}
+    if ("circular" in names) != (degrees is not None):
         raise ValueError("--cone circular and --angle DEGREES go together")
+    if ("power" in names) != (alpha is not None):
+        raise ValueError("--cone power and --alpha ALPHA go together")
     blocks = []
     for name, size, copies in terms:
-        angle = [math.radians(degrees)] if degrees and name == "circular" else []
-        blocks += [getattr(jc, _CLASSES[name])(size, *angle)] * copies
+        angle = math.radians(degrees or 0)
+        special = {"circular": (size, angle), "exp": (), "power": (alpha,)}
+        blocks += [getattr(jc, _CLASSES[name])(*special.get(name, (size,)))] * copies
     return blocks[0] if len(blocks) == 1 else jc.Product(*blocks)

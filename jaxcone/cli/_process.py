@@ -23,7 +23,8 @@ class Exit(enum.IntEnum):
 def complain(message: str) -> None:
     """Print one line to standard error, with every control character escaped."""
     text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in message)
-    print(f"jaxcone: {text}", file=sys.stderr)
+    if sys.stderr is not None:
+        print(f"jaxcone: {text}", file=sys.stderr)
 
 
 @contextmanager

@@ -2,12 +2,9 @@
 
 import argparse
 import itertools
-import sys
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-from rich import progress
-from rich.console import Console
 
 import jaxcone as jc
 
@@ -15,16 +12,19 @@ from ..io import read_matrix
 from ._cone import build_cone, fit_cone
 from ._output import check_outputs, deliver, print_table
 from ._process import Exit, complain, killable
+from ._work import working
 
 if TYPE_CHECKING:
     from .._eigen import Eigenproblem, Spectrum
 
 _FORMAT, _VERSION = "jaxcone-spectrum", 1
 _COLUMNS = ("values", "upper", "residuals", "hits", "interior", "vectors")
+# Up to here even unoptimised code runs for less time than optimising it would take.
+_SMALL_ORDER, _FEW_STARTS = 12, 5000
 
 
 def run(arguments: argparse.Namespace) -> Exit:
-    check_outputs(arguments, arguments.file, arguments.B)
+    check_outputs(arguments, arguments.file, arguments.B, arguments.C)
     with killable():
         problem = _read(arguments)
     found, starts, interrupted = _find(problem, arguments)
@@ -60,15 +60,21 @@ def run(arguments: argparse.Namespace) -> Exit:
 def _read(arguments: argparse.Namespace) -> "Eigenproblem":
     """Make every check that needs no JAX before importing it, which takes a second."""
     A = _square(arguments.file, arguments.name)
-    B = None
-    if arguments.B is not None or arguments.B_name is not None:
-        B = _square(arguments.B or arguments.file, arguments.B_name)
+    others = {
+        letter: _square(path or arguments.file, name)
+        for letter, path, name in (
+            ("B", arguments.B, arguments.B_name),
+            ("C", arguments.C, arguments.C_name),
+        )
+        if path is not None or name is not None
+    }
     terms = fit_cone(arguments.cone, A.shape[0])
 
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    return jc.Eigenproblem(A, build_cone(terms, arguments.angle), B)
+    cone = build_cone(terms, arguments.angle, arguments.alpha)
+    return jc.Eigenproblem(A, cone, **others)
 
 
 def _square(path: str, name: str | None) -> Any:
@@ -95,15 +101,19 @@ def _find(
     find = jc.search if arguments.search else jc.spectrum
     latest: tuple[Spectrum, int] | None = None
 
-    with _progress_bar() as bar, killable() as catch_interrupts:
-        task = bar.add_task("working", total=None)
+    small = problem.cone.dim <= _SMALL_ORDER and arguments.starts <= _FEW_STARTS
+
+    with (
+        working(arguments, "finding eigenvalues", small=small) as show,
+        killable() as catch_interrupts,
+    ):
 
         def report(done: int, found: "Spectrum") -> None:
             nonlocal latest
             latest = found, done
             catch_interrupts()
             text = f"{int(found.count)} found in {done:,} starts"
-            bar.update(task, total=arguments.starts, completed=done, description=text)
+            show(total=arguments.starts, completed=done, description=text)
 
         try:
             found = find(
@@ -119,24 +129,6 @@ def _find(
                 raise
             return *latest, True
     return found, 0 if latest is None else latest[1], False
-
-
-class _Console(Console):
-    def show_cursor(self, show: bool = True) -> bool:
-        """Never hide the cursor: a killed process could not bring it back."""
-        return False
-
-
-def _progress_bar() -> progress.Progress:
-    return progress.Progress(
-        progress.TextColumn("{task.description}"),
-        progress.BarColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TimeRemainingColumn(),
-        console=_Console(stderr=True),
-        transient=True,
-        disable=not sys.stderr.isatty(),
-    )
 
 
 def _show(found: "Spectrum", document: dict[str, Any]) -> None:

@@ -12,7 +12,6 @@ import zlib
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 
 from . import _limits
@@ -139,10 +138,12 @@ def _variables(
 
 def _level_4(data: bytes) -> dict[str, Matrix]:
     """SciPy reads level 4 in Python, and within the bytes that the file has."""
+    from scipy.io import loadmat  # slow to import, and seldom needed
+
     variables: dict[str, Matrix] = {}
     if 0 not in data[:4]:
         raise ValueError("the header is incomplete")
-    for name, value in scipy.io.loadmat(io.BytesIO(data), spmatrix=False).items():
+    for name, value in loadmat(io.BytesIO(data), spmatrix=False).items():
         if value.dtype.kind in "biufc":
             _limits.check_shape(value.shape, value.size)
             variables[name] = value

@@ -12,6 +12,13 @@ class Result(NamedTuple):
     err: str
 
 
+@pytest.fixture(autouse=True)
+def _own_cache(tmp_path_factory, monkeypatch):
+    """The tests share a cache, and leave the user's alone."""
+    folder = tmp_path_factory.getbasetemp() / "cache"
+    monkeypatch.setenv("JAXCONE_CACHE_DIR", str(folder))
+
+
 @pytest.fixture
 def examples():
     return Path(__file__).parents[2] / "examples"

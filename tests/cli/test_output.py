@@ -2,8 +2,10 @@
 
 import argparse
 import errno
+import gzip
 import json
 import os
+import sys
 
 import numpy as np
 import pytest
@@ -35,3 +37,26 @@ def test_links_and_permissions_survive(tmp_path):
     write_whole(link, b"new")
     assert link.is_symlink() and target.read_bytes() == b"new"
     assert target.stat().st_mode & 0o777 == 0o600
+
+
+def test_closed_streams_get_one_line(run, examples, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdin", None)
+        assert run("solve", "-") == (
+            2,
+            "",
+            "jaxcone: error: standard input: it is closed\n",
+        )
+        patch.setattr(sys, "stdout", None)
+        result = run("solve", examples / "program.cbf")
+    assert result == (2, "", "jaxcone: error: standard output is closed\n")
+
+
+def test_lack_of_memory_is_not_damage(run, tmp_path, monkeypatch):
+    def exhausted(_):
+        raise MemoryError
+
+    (tmp_path / "a.gz").write_bytes(gzip.compress(b"1 2\n3 4"))
+    monkeypatch.setattr(gzip, "decompress", exhausted)
+    code, _, err = run("spectrum", "a.gz")
+    assert code == 1 and "memory" in err and "damaged" not in err

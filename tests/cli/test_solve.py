@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 
 # As release 0.1 writes it, but for digits. Every later release must start from it.
 VERSION_1 = """{
@@ -97,3 +98,25 @@ def test_a_failure_says_what_to_try(run, examples):
 def test_plot(run, examples):
     assert run("solve", examples / "program.cbf", "--plot", "a.svg").code == 0
     assert "<svg" in Path("a.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("A", "b", "code", "x"),
+    [([1, 1], 1, 0, [0, 1]), ([1, 1], -1, 3, None), ([1, 0], 1, 4, None)],
+)
+def test_sedumi_results_are_in_the_terms_of_the_file(run, A, b, code, x):
+    """Minimise x1 - 2 x2 with Ax = b and x >= 0."""
+    scipy.io.savemat("lp.mat", {"A": [A], "b": b, "c": [1, -2], "K": {"l": 2}})
+    result = run("solve", "lp.mat", "--json")
+    document = json.loads(result.out)
+    assert result.code == code
+    if x:
+        found = [*document["x"], *document["y"], document["value"]]
+        np.testing.assert_allclose(found, [*x, -2, -2], atol=1e-8)
+
+
+def test_change_is_noted_in_one_line(run, examples):
+    Path("a.cbf").write_text((examples / "program.cbf").read_text() + "CHANGE\n")
+    code, _, err = run("solve", "a.cbf")
+    assert code == 0 and err.count("\n") == 1
+    assert err.startswith("jaxcone: note: a.cbf: line") and "only the first" in err

@@ -125,5 +125,5 @@ def test_progress_and_ctrl_c_on_a_terminal_with_two_devices(examples):
     finally:
         process.kill()
         os.close(screen)
-    assert process.returncode == 130
+    assert process.returncode == 130 and b"compiling" in shown
     np.testing.assert_allclose(json.loads(out)["values"], VALUES)

@@ -28,7 +28,7 @@ from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
 from .._arrays import is_traced
-from .lapack import cores
+from .platforms import cores
 
 _LIBRARIES = ("equinox", "lineax", "numpy", "scipy")
 _JAX_CACHE = "jax_enable_compilation_cache"

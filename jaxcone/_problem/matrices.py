@@ -1,5 +1,6 @@
 """Matrix data as users give it: dense, sparse, a Lineax operator or a function."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -11,11 +12,38 @@ import scipy.sparse
 from jax.experimental import sparse
 from jaxtyping import Array
 
-from .._arrays import Vector, as_real, matmul
+from .._arrays import Vector, as_real, is_traced, matmul
+from .._linalg.sparse import Pattern, product, row_maxima
 from .functions import as_operator
 from .sizes import probes
 
-Linear: TypeAlias = Array | sparse.BCOO | lx.AbstractLinearOperator
+
+class Sparse(eqx.Module):
+    """A sparse matrix whose pattern is known while tracing, as a factorisation needs."""
+
+    pattern: Pattern = eqx.field(static=True)
+    values: Vector
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @classmethod
+    def summing(
+        cls, rows: np.ndarray, columns: np.ndarray, shape: tuple, values: Vector
+    ) -> "Sparse":
+        """The matrix with these entries, each place stored once."""
+        width = max(shape[1], 1)
+        places, slots = np.unique(rows * np.int64(width) + columns, return_inverse=True)
+        summed = jnp.zeros(places.size, values.dtype).at[slots].add(values)
+        return cls(Pattern(*np.divmod(places, width), shape), summed)
+
+
+Linear: TypeAlias = Array | sparse.BCOO | Sparse | lx.AbstractLinearOperator
 """A matrix as a problem stores it."""
 
 
@@ -23,10 +51,14 @@ def as_linear(
     name: str, value: Any, like: jax.ShapeDtypeStruct | None = None
 ) -> Linear:
     """Check a matrix argument. `like` describes the input, should it be a function."""
+    if isinstance(value, Sparse):
+        return value
     if scipy.sparse.issparse(value):
         entries = value.tocoo(copy=True)
         entries.sum_duplicates()
-        index = jnp.asarray(np.column_stack(entries.coords), jnp.int32)
+        # Even under `jit` the indices stay concrete, so that `pattern_of` can read them.
+        with jax.ensure_compile_time_eval():
+            index = jnp.asarray(np.column_stack(entries.coords), jnp.int32)
         value = sparse.BCOO((as_real(name, entries.data), index), shape=entries.shape)
     elif isinstance(value, sparse.BCSR):
         value = value.to_bcoo()
@@ -51,6 +83,29 @@ def as_linear(
     return matrix
 
 
+def pattern_of(matrix: Linear | None) -> Pattern | None:
+    """The pattern of a BCOO matrix with concrete indices, to keep in a static field."""
+    if not isinstance(matrix, sparse.BCOO) or is_traced(matrix.indices):
+        return None
+    if 0 in matrix.shape:
+        return None
+    # BCOO pads with indices out of range; `with_pattern` gives those the value 0.
+    indices = np.minimum(np.asarray(matrix.indices), np.subtract(matrix.shape, 1))
+    return Pattern(*indices.T, matrix.shape)
+
+
+def with_pattern(matrix: Linear, pattern: Pattern | None) -> Linear:
+    """A BCOO matrix as `Sparse`. It is NaN if the indices have changed since."""
+    if not isinstance(matrix, sparse.BCOO) or pattern is None:
+        return matrix
+    if matrix.data.shape != pattern.rows.shape or matrix.shape != pattern.shape:
+        return matrix
+    rows, columns = matrix.indices.T
+    padding = (rows >= matrix.shape[0]) | (columns >= matrix.shape[1])
+    same = jnp.all(padding | ((rows == pattern.rows) & (columns == pattern.columns)))
+    return Sparse(pattern, jnp.where(same, jnp.where(padding, 0, matrix.data), jnp.nan))
+
+
 def shape_of(matrix: Linear) -> tuple[int, int]:
     """The numbers of rows and columns."""
     if isinstance(matrix, lx.AbstractLinearOperator):
@@ -67,13 +122,65 @@ def dtype_of(matrix: Linear) -> np.dtype:
 
 def cast(matrix: Linear, dtype: np.dtype) -> Linear:
     """The matrix in another dtype. An operator keeps its own; `times` converts."""
-    if isinstance(matrix, lx.AbstractLinearOperator) or matrix.dtype == dtype:
+    if is_operator(matrix) or dtype_of(matrix) == dtype:
         return matrix
+    return entrywise(lambda entries: entries.astype(dtype), matrix)
+
+
+def entrywise(function: Callable[[Array], Array], matrix: Linear) -> Linear:
+    """A function of each stored entry. It must keep 0, and an operator has no entries."""
+    assert not isinstance(matrix, lx.AbstractLinearOperator)
+    if isinstance(matrix, Sparse):
+        return Sparse(matrix.pattern, function(matrix.values))
     if isinstance(matrix, sparse.BCOO):
-        return sparse.BCOO(
-            (matrix.data.astype(dtype), matrix.indices), shape=matrix.shape
-        )
-    return matrix.astype(dtype)
+        return sparse.BCOO((function(matrix.data), matrix.indices), shape=matrix.shape)
+    return function(matrix)
+
+
+def rescaled(matrix: Linear, rows: Vector, columns: Vector) -> Linear:
+    """`diag(rows) @ matrix @ diag(columns)`, for any matrix but an operator."""
+    if isinstance(matrix, Sparse):
+        factors = rows[matrix.pattern.rows] * columns[matrix.pattern.columns]
+    elif isinstance(matrix, sparse.BCOO):
+        i, j = matrix.indices.T
+        factors = rows.at[i].get(mode="clip") * columns.at[j].get(mode="clip")
+    else:
+        factors = rows[:, None] * columns[None, :]
+    return entrywise(lambda entries: factors * entries, matrix)
+
+
+def symmetric_part(matrix: Linear, factor: float = 1) -> Linear:
+    """`factor * (matrix + matrix.T) / 2`."""
+    if isinstance(matrix, lx.AbstractLinearOperator):
+        return (matrix + matrix.T) * jnp.asarray(factor / 2, dtype_of(matrix))
+    if isinstance(matrix, Sparse):
+        i, j = matrix.pattern.rows, matrix.pattern.columns
+        halves = jnp.tile(factor / 2 * matrix.values, 2)
+        return Sparse.summing(np.r_[i, j], np.r_[j, i], matrix.shape, halves)
+    if isinstance(matrix, sparse.BCOO):
+        indices = jnp.concatenate([matrix.indices, matrix.indices[:, ::-1]])
+        halves = jnp.tile(factor / 2 * matrix.data, 2)
+        return sparse.BCOO((halves, indices), shape=matrix.shape)
+    return factor / 2 * (matrix + matrix.T)
+
+
+def diagonal_of(matrix: Linear) -> Vector:
+    """The diagonal. For an operator, the sizes of the rows stand in."""
+    ones = jnp.ones(shape_of(matrix)[0], dtype_of(matrix))
+    if isinstance(matrix, lx.AbstractLinearOperator):
+        return largest_entries(matrix, ones)
+    if isinstance(matrix, Sparse):
+        kept = matrix.pattern.rows == matrix.pattern.columns
+    elif isinstance(matrix, sparse.BCOO):
+        kept = matrix.indices[:, 0] == matrix.indices[:, 1]
+    else:
+        return jnp.diagonal(matrix)
+    return times(entrywise(lambda entries: jnp.where(kept, entries, 0), matrix), ones)
+
+
+def is_operator(matrix: Linear) -> bool:
+    """Whether only products are known."""
+    return isinstance(matrix, lx.AbstractLinearOperator)
 
 
 def is_dense(matrix: Linear) -> bool:
@@ -85,6 +192,9 @@ def to_dense(matrix: Linear) -> Array:
     """The matrix with every entry stored."""
     if isinstance(matrix, lx.AbstractLinearOperator):
         return matrix.as_matrix()
+    if isinstance(matrix, Sparse):
+        blank, pattern = jnp.zeros(matrix.shape, matrix.dtype), matrix.pattern
+        return blank.at[pattern.rows, pattern.columns].add(matrix.values)
     if isinstance(matrix, sparse.BCOO):
         blank = jnp.zeros(matrix.shape, matrix.dtype)
         return blank.at[tuple(matrix.indices.T)].add(matrix.data, mode="drop")
@@ -96,6 +206,9 @@ def times(matrix: Linear, x: Vector, *, transposed: bool = False) -> Vector:
     if isinstance(matrix, lx.AbstractLinearOperator):
         operator = matrix.T if transposed else matrix
         return operator.mv(x.astype(dtype_of(matrix))).astype(x.dtype)
+    if isinstance(matrix, Sparse):
+        pattern = matrix.pattern.T if transposed else matrix.pattern
+        return product(pattern, matrix.values, x)
     if isinstance(matrix, sparse.BCOO):
         # Plain gathers and scatters transform in every way; BCOO's own product does not.
         rows, factors = _by_entry(matrix, x, transposed)
@@ -103,6 +216,13 @@ def times(matrix: Linear, x: Vector, *, transposed: bool = False) -> Vector:
         blank = jnp.zeros(matrix.shape[transposed], terms.dtype)
         return blank.at[rows].add(terms, mode="drop", wrap_negative_indices=False)
     return matmul(x, matrix) if transposed else matmul(matrix, x)
+
+
+def absolute_times(matrix: Linear, x: Vector, *, transposed: bool = False) -> Vector:
+    """`abs(matrix) @ x` for x >= 0. For an operator it is a low estimate."""
+    if is_operator(matrix):
+        return largest_entries(matrix, x, transposed=transposed)
+    return times(entrywise(jnp.abs, matrix), x, transposed=transposed)
 
 
 def largest_entries(
@@ -115,6 +235,9 @@ def largest_entries(
     if isinstance(matrix, lx.AbstractLinearOperator):
         multiply = jax.vmap(lambda x: times(matrix, x * weights, transposed=transposed))
         return jnp.sqrt(jnp.mean(multiply(probes(8, weights)) ** 2, axis=0))
+    if isinstance(matrix, Sparse):
+        pattern = matrix.pattern.T if transposed else matrix.pattern
+        return row_maxima(pattern, jnp.abs(matrix.values), weights)
     if isinstance(matrix, sparse.BCOO):
         rows, factors = _by_entry(matrix, weights, transposed)
         terms = jnp.abs(matrix.data) * factors

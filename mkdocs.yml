@@ -111,5 +111,6 @@ nav:
       - benchmarks/spectrum.md
       - benchmarks/conic.md
       - benchmarks/layers.md
+      - benchmarks/first-calls.md
       - benchmarks/nonlinear.md
       - benchmarks/complementarity.md

@@ -193,7 +193,13 @@ def _check_decorated(headings: list[Row], body: list[Row], labelled: bool) -> No
         corner = len(cells) == width and _is_index_name(cells[0])
         if corner or cells[1 - width :] == [row.cells[0] for row in side]:
             return
-    for line, cells in [row for row in headings if len(row.cells) == width] + side:
+    wordless = [
+        row
+        for row in headings
+        if len(row.cells) == width
+        and all(_DECORATED.fullmatch(cell) or is_numeric(cell) for cell in row.cells)
+    ]
+    for line, cells in wordless + side:
         for cell in cells:
             number = _DECORATED.fullmatch(cell) and not is_numeric(cell)
             if number or (not headings and re.match(r"[-+(]?\.?\d", cell)):

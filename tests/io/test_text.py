@@ -105,6 +105,7 @@ def test_every_form_reads_back(
         "from,left wing,right wing\nleft wing,1.5,-2\nright wing,3,4000",
         ",,\n,1.5,-2,\n,,\n,3,4000,\n,,",
         "Rows,2,as saved\nx,y\n[m],[m]\n1.5,-2\n3,4000",
+        "a,b\nkg,-\n1.5,-2\n3,4000",
         "sep=;\n1,5;-2\n3;4000",
         "1,500;-2\n3;4000",
         "1,5;-2\n3;4.000,0",

@@ -9,12 +9,14 @@ _EXPORTS = {
         "AbstractCone",
         "Albert",
         "Circular",
+        "Exponential",
         "Free",
         "HermitianPSD",
         "LinearImage",
         "Lorentz",
         "Orthant",
         "PSD",
+        "Power",
         "Product",
         "QuaternionPSD",
         "RotatedLorentz",
@@ -75,11 +77,13 @@ if TYPE_CHECKING:
     from ._cones import AbstractCone as AbstractCone
     from ._cones import Albert as Albert
     from ._cones import Circular as Circular
+    from ._cones import Exponential as Exponential
     from ._cones import Free as Free
     from ._cones import HermitianPSD as HermitianPSD
     from ._cones import LinearImage as LinearImage
     from ._cones import Lorentz as Lorentz
     from ._cones import Orthant as Orthant
+    from ._cones import Power as Power
     from ._cones import Product as Product
     from ._cones import QuaternionPSD as QuaternionPSD
     from ._cones import RotatedLorentz as RotatedLorentz

@@ -53,7 +53,8 @@ class _AbstractByBlock(AbstractSelection):
         for block in product._groups:
             if block._algebra is None and not isinstance(block, Zero | Free):
                 raise TypeError(
-                    f"A selection needs symmetric, Zero or Free blocks, got {cone}."
+                    "A selection needs symmetric, Zero or Free blocks, but "
+                    f"{type(block).__name__} has no Jordan algebra."
                 )
         return product._with_groups(
             [

@@ -240,7 +240,8 @@ def smoothed_projection(cone: AbstractCone, x: _Given, mu: ArrayLike) -> _Elemen
     """The p inside the cone with `p o (p - x) = mu e`; the projection at `mu = 0`.
 
     It applies `(t + sqrt(t^2 + 4 mu)) / 2` to the eigenvalues and is smooth in x and mu.
-    `Zero`, `Free` and `Circular` blocks are accepted too.
+    It needs no Jordan algebra on `Zero`, `Free`, `Circular`, `Exponential` and `Power`
+    blocks, where it is the proximal map of mu times the block's barrier.
 
     Example:
         >>> jc.jordan.smoothed_projection(jc.Orthant(1), jnp.zeros(1), 4.0).tolist()
@@ -299,11 +300,13 @@ def _as_matrices(cone: AbstractCone) -> AbstractMatrixCone:
 
 
 def _algebra(cone: AbstractCone) -> ProductAlgebra:
-    algebra = as_product(as_cone("cone", cone))._algebra
+    blocks = as_product(as_cone("cone", cone))
+    algebra = blocks._algebra
     if algebra is None:
+        block = next(group for group in blocks._groups if group._algebra is None)
         raise TypeError(
             "`cone` must be symmetric (Orthant, Lorentz, PSD and their kin, or a "
-            f"Product of them), got {cone}."
+            f"Product of them), but {type(block).__name__} has no Jordan algebra."
         )
     return algebra
 

@@ -1,7 +1,8 @@
-"""Plain NumPy references, which share no code with the library."""
+"""References in plain NumPy and mpmath, which share no code with the library."""
 
 import functools
 
+import mpmath
 import numpy as np
 
 import jaxcone as jc
@@ -113,9 +114,66 @@ def project(blocks, x):
             values, vectors = np.linalg.eigh(np.tensordot(x, albert_table(), 1))
             e = np.eye(27)[[0, 9, 26]].sum(axis=0)
             return vectors @ (np.maximum(values, 0) * (e @ vectors))
-    if isinstance(blocks.dual, jc.LinearImage):
+        case jc.Exponential():
+            return project_exponential(x)
+        case jc.Power():
+            return project_power(float(blocks.alpha), x)
+    if isinstance(blocks.dual, jc.LinearImage | jc.Exponential | jc.Power):
         return project_dual(blocks.dual, x)
     raise TypeError(f"no reference projection for {blocks}")
+
+
+def bisect(is_past, lower, upper, steps):
+    """The point of an interval at which `is_past` turns true."""
+    for _ in range(steps):
+        middle = (lower + upper) / 2
+        lower, upper = (lower, middle) if is_past(middle) else (middle, upper)
+    return (lower + upper) / 2
+
+
+@mpmath.workdps(50)
+def project_exponential(point):
+    """Friberg's equation for `rho = x / y`, by bisection in 50 digits."""
+    (x, y, z), exp = map(mpmath.mpf, point), mpmath.exp
+    if y > 0 and y * exp(x / y) <= z:
+        return point
+    if x > 0 and x * exp(y / x - 1) <= -z:
+        return 0 * point
+    if x <= 0 and y <= 0:
+        return np.array([x, 0, max(z, 0)], float)
+
+    def is_past(angle):
+        rho = mpmath.sinh(angle)
+        left = ((rho - 1) * x + y) * exp(rho) - (x - rho * y) * exp(-rho)
+        return left > (rho * rho - rho + 1) * z
+
+    lower = mpmath.asinh(1 - y / x) if x > 0 else mpmath.mpf(-100)
+    upper = mpmath.asinh(x / y) if y > 0 else mpmath.mpf(100)
+    rho = mpmath.sinh(bisect(is_past, *np.clip([lower, upper], -100, 100), 90))
+    ray = np.array([rho, 1, exp(rho)])
+    return (ray * max(ray @ [x, y, z], 0) / (ray @ ray)).astype(float)
+
+
+@mpmath.workdps(50)
+def project_power(alpha, point):
+    """Hien's equation for `r = |z|`, by bisection in 50 digits."""
+    (x, y, z), a = map(mpmath.mpf, point), mpmath.mpf(alpha)
+    if min(x, y) >= 0 and x**a * y ** (1 - a) >= abs(z):
+        return point
+    if max(x, y) <= 0 and (-x / a) ** a * (-y / (1 - a)) ** (1 - a) >= abs(z):
+        return 0 * point
+
+    def head(r):
+        pairs = (x, a * r * (abs(z) - r)), (y, (1 - a) * r * (abs(z) - r))
+        roots = [(v, c, mpmath.sqrt(v * v + 4 * c)) for v, c in pairs]
+        return [(v + t) / 2 if v >= 0 else 2 * c / (t - v) for v, c, t in roots]
+
+    def is_past(r):
+        p, q = head(r)
+        return p**a * q ** (1 - a) < r
+
+    r = bisect(is_past, 0, abs(z), 130) if z else 0
+    return np.array([*head(r), mpmath.sign(z) * r], float)
 
 
 def project_image(matrix, blocks, x):

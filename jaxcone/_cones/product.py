@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .._arrays import LinearMap, Scalar, Vector
+from .._arrays import LinearMap, Scalar, Vector, is_traced
 from .algebra import AbstractAlgebra, Eigenvalues, Frame, Weights
 from .base import AbstractCone, as_cone
 
@@ -205,7 +205,14 @@ def _stack(members: list[tuple[AbstractCone, int]]) -> AbstractCone:
     if not jax.tree.leaves(blocks[0]):
         return blocks[0]
     index = np.repeat(np.arange(len(blocks)), counts)
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *blocks)
+
+    def stack(*leaves: Array) -> Array:
+        if is_traced(leaves):
+            return jnp.stack(leaves)[index]
+        # On the device, this would compile a program with an argument for each block.
+        return jnp.asarray(np.stack(leaves)[index])
+
+    return jax.tree.map(stack, *blocks)
 
 
 def _apply_by_block(layout: Layout, maps: list[LinearMap], h: Vector) -> Vector:

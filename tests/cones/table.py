@@ -32,6 +32,13 @@ CONES = {
     "needle": jc.Circular(4, 1e-12),
     "half-space": jc.Circular(4, np.pi / 2),
     "image": jc.LinearImage(_DEFICIENT, jc.Lorentz(3)),
+    "exponential": jc.Exponential(),
+    "dual exponential": jc.Exponential().dual,
+    "power": jc.Power(0.3),
+    "dual power": jc.Power(0.5).dual,
+    "nonsymmetric": jc.Product(
+        jc.Power(0.2), jc.Exponential(), jc.Orthant(1), jc.Power(0.9)
+    ),
     "mixed": jc.Product(
         jc.Circular(3, 0.2), jc.Zero(1), jc.Lorentz(2), jc.Free(1), jc.Circular(3, 1.2)
     ),

@@ -16,6 +16,7 @@ from tests import reference
 from tests.cones.table import CONES, FAMILIES, SYMMETRIC, cases, cast, frames, spectra
 
 QUICK = {"orthant", "lorentz", "rotated", "psd", "zero", "circular", "ray", "needle"}
+QUICK |= {"exponential", "power"}
 every_cone = pytest.mark.parametrize("name", cases(CONES, QUICK))
 both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
@@ -100,7 +101,7 @@ def test_second_derivatives(name, rng):
 
 
 @pytest.mark.parametrize(
-    "name", cases([*FAMILIES, "mixed", "image"], {"lorentz", "psd"})
+    "name", cases([*FAMILIES, "mixed", "image", "nonsymmetric"], {"lorentz", "psd"})
 )
 def test_float32_lowers_for_accelerators_without_callbacks_or_float64(name):
     cone = cast(CONES[name], np.float32)
@@ -166,6 +167,10 @@ def test_the_program_does_not_grow_with_the_number_of_blocks():
         (lambda: jc.Circular(3, 30), ValueError, "radians"),
         (lambda: jc.Circular(3, np.nan), ValueError, "radians"),
         (lambda: jc.Circular(3, [0.1, 0.2]), ValueError, "vmap"),
+        (lambda: jc.Power(1), ValueError, "strictly between"),
+        (lambda: jc.Power(np.nan), ValueError, "strictly between"),
+        (lambda: jc.Power([0.1, 0.2]), ValueError, "vmap"),
+        (lambda: jc.Power("half"), TypeError, "`alpha`"),
         (lambda: jc.LinearImage(np.eye(2), jc.Lorentz(3)), ValueError, "`matrix`"),
         (lambda: jc.Product([jc.Zero(1)]), TypeError, "must be a cone"),
         (lambda: jc.Albert().project(np.ones(9)), ValueError, "27"),

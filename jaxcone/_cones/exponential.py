@@ -1,0 +1,148 @@
+"""The exponential cone and its dual.
+
+The barrier is `f(x, y, z) = -log(gap) - log y - log z`, with `gap = y log(z / y) - x`.
+With `b = mu / gap` and `rho = log(z / y)`, the dual part of a point v is
+
+    -mu grad f = (-b,  b (rho - 1) + mu / y,  (y b + mu) / z).
+
+Eliminating rho from the first two entries of `s + mu grad f = v` leaves an ellipse,
+
+    y^2 + y b + b^2 - v_y y - v_x b = 2 mu.
+
+The unknown is `log(y / b)`. It picks a point of the ellipse, which gives rho and z in
+closed form, and the equation is `log(z / y) = rho`. For mu = 0 this is the equation of
+Friberg, "Projection onto the exponential cone: a univariate root-finding problem", in a
+variable in which nothing overflows and the smaller of y and b keeps its digits.
+"""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+from .._arrays import Flag, Scalar, Vector
+from .barrier import Hessian
+from .nonsymmetric import AbstractNonsymmetricCone, Candidate, factors, logistic
+
+_FIXED_POINT = (-0.8278383990656786, 0.8051020015847954, 1.290927709856958)
+
+
+class _AbstractExponential(AbstractNonsymmetricCone):
+    def _fixed_point(self, dtype: DTypeLike) -> Vector:
+        return jnp.array(_FIXED_POINT, dtype)
+
+    def _margin(self, s: Vector) -> Scalar:
+        return jnp.where(s[1] > 0, self._gap(s), -1)
+
+    def _dual_margin(self, y: Vector) -> Scalar:
+        return self._margin(jnp.stack([y[0] - y[1], -y[0], y[2]]))
+
+    def _gap(self, s: Vector) -> Scalar:
+        return s[1] * jnp.log(s[2] / s[1]) - s[0]
+
+    def _central_gap(self, s: Vector, y: Vector, mu: Scalar) -> Scalar:
+        return -mu / y[0]
+
+    def _hessian(self, s: Vector, gap: Scalar) -> Hessian:
+        _, y, z = s
+        zero, half = jnp.zeros_like(y), 0.5**0.5
+        normal = jnp.stack([zero - 1, jnp.log(z / y) - 1, y / z]) / gap
+        radial = jnp.stack([zero, half / y, half / z])
+        tangent = jnp.stack([zero, 1 / y, -1 / z]) * jnp.sqrt(y / gap + 0.5)
+        point = jnp.array([1, 2**0.5, 0], s.dtype)
+        return Hessian(jnp.stack([normal, radial, tangent], axis=1), point)
+
+    def _conjugate(self, y: Vector) -> tuple[Vector, Scalar]:
+        # q = gap / s[1] solves q + log(1 + q) = m. From a start within 9% of it, three
+        # of Newton's steps reach rounding.
+        b, w = -y[0], y[2]
+        m = self._dual_margin(y) / b
+        q = m - jnp.log1p(m / 2)
+        for _ in range(3):
+            q -= (q + jnp.log1p(q) - m) * ((1 + q) / (2 + q))
+        rho = jnp.log((1 + q) * b / w)
+        return jnp.stack([(rho - q) / b, 1 / b, (1 + q) / w]) / q, 1 / b
+
+    def _face(self, v: Vector, nudged: Vector) -> tuple[Flag, Vector]:
+        slopes = jnp.array([True, False, nudged[2] > 0]).astype(v.dtype)
+        return (nudged[0] < 0) & (nudged[1] < 0), slopes
+
+    def _guess(self, v: Vector, mu: Scalar | None) -> Scalar:
+        # The ellipse has y, b > 0 where v_y y + v_x b > 0; start well within that arc.
+        size = jnp.abs(v[0]) + jnp.abs(v[1])
+        soft = 0 if mu is None else jnp.sqrt(mu)
+        y, b = (
+            jnp.where(v[i] > 0, size + jnp.abs(v[1 - i]), jnp.abs(v[1 - i]))
+            for i in (1, 0)
+        )
+        return jnp.log((y + soft) / (b + soft))
+
+    def _candidate(self, unknown: Scalar, v: Vector, mu: Scalar | None) -> Candidate:
+        # (y, b) = t (p, q) with p + q = 1, so d t^2 - m t = 2 mu.
+        p, q, larger = logistic(unknown)
+        d, m = 1 - p * q, v[1] * p + v[0] * q
+        smoothing = 0 if mu is None else mu
+        if mu is None:
+            rounding = float(jnp.finfo(v.dtype).eps) * (
+                jnp.abs(v[1]) * p + jnp.abs(v[0]) * q
+            )
+            dt = jnp.maximum(m, rounding)
+        else:
+            dt = factors(m, 2 * mu * d)[0]
+        t = dt / d
+        y, b = t * p, t * q
+        z, w, top = factors(v[2], y * b + smoothing)
+        rho = (v[0] - v[1] * q) / dt
+        if mu is None:
+            # z / y is top / y or b / top, where y or b may have underflowed.
+            ratio = jnp.log(top / (t * larger))
+            ratio = jnp.where(v[2] > 0, ratio, -ratio)
+            ratio -= jnp.where((v[2] > 0) == (unknown < 0), unknown, 0)
+        else:
+            rho += mu / y / b * (1 - 2 * q * q / d)
+            ratio = jnp.log(z / y)
+        # Of two formulas for an entry, take the one that does not cancel.
+        x = jnp.where(unknown < 0, y * ratio - (0 if mu is None else mu / b), v[0] - b)
+        u = jnp.where(
+            unknown < 0, y - v[1], b * (ratio - 1) + (0 if mu is None else mu / y)
+        )
+        return Candidate(ratio - rho, jnp.stack([x, y, z]), jnp.stack([-b, u, w]))
+
+    def _odds(
+        self, s: Vector, y: Vector, u: Vector, n: Vector
+    ) -> tuple[Scalar, Scalar]:
+        # 1 / gamma - 1 = (b / y) k^2, where k = |n_x| / u_z = n_z / u_y.
+        steep = s[2] > s[1]
+        return (
+            s[1] * jnp.where(steep, u[2], u[1]) ** 2,
+            jnp.abs(y[0]) * jnp.where(steep, n[0], n[2]) ** 2,
+        )
+
+
+class Exponential(_AbstractExponential):
+    """The closure of the (x, y, z) with `y exp(x / y) <= z` and `y > 0`.
+
+    The order is that of CVXPY and Clarabel. `(t, 1, z)` is in the cone if `exp(t) <= z`,
+    and `(t, p, 1)` if t is at most the entropy `-p log p`.
+
+    Example:
+        >>> jc.Exponential().project(jnp.array([1.0, 2.0, 0.0])).round(4).tolist()
+        [0.0, 1.0, 1.0]
+    """
+
+    @property
+    def dual(self) -> "DualExponential":
+        return DualExponential()
+
+
+class DualExponential(_AbstractExponential):
+    """The closure of the (u, v, w) with `-u exp(v / u - 1) <= w` and `u < 0`."""
+
+    _is_dual: ClassVar[bool] = True
+
+    def __repr__(self) -> str:
+        return "Exponential().dual"
+
+    @property
+    def dual(self) -> Exponential:
+        return Exponential()

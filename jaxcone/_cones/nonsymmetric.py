@@ -1,0 +1,349 @@
+"""What the exponential and power cones share with each other and with their duals.
+
+A family describes a cone K in three dimensions and its barrier f. The dual cone K* has
+the conjugate barrier f*. Every v splits as
+
+    v = s - y,    s in K,    y in K*,    y = -mu grad f(s),
+
+where mu = 0 stands for `<s, y> = 0`. So s is the projection of v onto K, smoothed by mu,
+and y is that of -v onto K*. The family reduces this to one equation in one unknown.
+
+The Jacobian of s is `inv(I + mu hess f(s))`. For mu = 0 it is diagonal where s or y is
+zero or lies on a flat part of the boundary. On the curved part it is
+
+    V = u u' + gamma w w',    u = s / |s|,    n = y / |y|,    w = u x n,
+
+with gamma in [0, 1] set by the curvature. V is written in s and y, whose derivatives are
+V and V - I, so JAX can differentiate it to any order.
+"""
+
+import abc
+import math
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike
+
+from .._arrays import Flag, LinearMap, Scalar, Vector, power_of_two
+from .._newton.sealing import sealed
+from . import barrier
+from .barrier import Hessian, Matrix3, dot, outer, share
+from .base import AbstractCone
+from .roots import find_root
+
+Pair = tuple[Vector, Vector]
+
+
+class Candidate(NamedTuple):
+    """Parts with `s - y = v` that meet every condition but one."""
+
+    residual: Scalar
+    """That condition, as a logarithm: positive before the root, and negative after."""
+    s: Vector
+    y: Vector
+
+
+class AbstractNonsymmetricCone(AbstractCone):
+    """The cone K of a family, or its dual."""
+
+    _is_dual: ClassVar[bool] = False
+
+    @property
+    def dim(self) -> int:
+        return 3
+
+    @property
+    @abc.abstractmethod
+    def dual(self) -> "AbstractNonsymmetricCone": ...
+
+    def _project(self, x: Vector, smoothing: Scalar | None = None) -> Vector:
+        v = -x if self._is_dual else x
+        return _split(self, v, _as_smoothing(smoothing, x))[0][self._is_dual]
+
+    def _jacobian(self, x: Vector) -> LinearMap:
+        return self._linearise(x)[1]
+
+    def _linearise(
+        self, x: Vector, smoothing: Scalar | None = None
+    ) -> tuple[Vector, LinearMap]:
+        v, mu = -x if self._is_dual else x, _as_smoothing(smoothing, x)
+        parts, normalised = _split(self, v, mu)
+        V = _jacobians(self, v, mu, normalised)[self._is_dual]
+        return parts[self._is_dual], Partial(dot, V)
+
+    # Interior-point steps. Here s is in this cone and y in its dual, whichever is K, and
+    # f and f* are their barriers.
+
+    def _centre(self, dtype: DTypeLike) -> Pair:
+        """The point of the central path with s = y and mu = 1, so that `<s, y> = 3`."""
+        point = self._fixed_point(dtype)
+        return point, point
+
+    def _inside(self, s: Vector, y: Vector) -> Flag:
+        """Whether both are strictly interior."""
+        s, y = (y, s) if self._is_dual else (s, y)
+        return (self._margin(s) > 0) & (self._dual_margin(y) > 0)
+
+    def _proximity(self, s: Vector, y: Vector) -> Scalar:
+        """`3 / <grad f(s), grad f*(y)>`: `<s, y> / 3` on the central path, less off it."""
+        return barrier.DEGREE / dot(self._shadow(s), self.dual._shadow(y))
+
+    def _scaling(self, s: Vector, y: Vector) -> tuple[Matrix3, Vector]:
+        """R with `H = R R'` and `H y = s`, and the shadow `-grad f*(y)`.
+
+        A step solves `ds + H dy = -s + sigma mu shadow - corrector`.
+        """
+        hessian = self._hessian(*self.dual._in_primal(y))
+        pair = hessian, hessian.conjugate()
+        R = barrier.scaling(
+            s, self._shadow(s), *(pair if self._is_dual else pair[::-1])
+        )
+        return R, self.dual._shadow(y)
+
+    def _corrector(self, y: Vector, ds: Vector, dy: Vector) -> Vector:
+        """`-D^3 f*(y)[dy, inv(hess f*(y)) ds] / 2`, from the predictor's ds and dy."""
+        x, gap = self.dual._in_primal(y)
+        inverse = self._hessian(x, gap).conjugate().apply
+
+        def third(a: Vector, b: Vector) -> Vector:
+            tangents = a, jax.jvp(self._gap, (x,), (a,))[1]
+            return jax.jvp(lambda *at: self._hessian(*at).apply(b), (x, gap), tangents)[
+                1
+            ]
+
+        if self._is_dual:
+            return -third(dy, inverse(ds)) / 2
+        # With G = hess f*(y) and x = -grad f*(y), D^3 f*(y)[a, b] = G D^3 f(x)[G a, G b].
+        return -inverse(third(inverse(dy), ds)) / 2
+
+    def _in_primal(self, x: Vector) -> tuple[Vector, Scalar]:
+        """For x in this cone: x or its shadow, whichever is in K, and its gap."""
+        return self._conjugate(x) if self._is_dual else (x, self._gap(x))
+
+    def _shadow(self, x: Vector) -> Vector:
+        """Minus the gradient of this cone's barrier."""
+        point, gap = self._in_primal(x)
+        return point if self._is_dual else self._hessian(point, gap).shadow
+
+    # A family supplies the rest. Here s is in K and y in K*, also for the dual class.
+
+    @abc.abstractmethod
+    def _fixed_point(self, dtype: DTypeLike) -> Vector:
+        """The s with `-grad f(s) = s`."""
+
+    @abc.abstractmethod
+    def _margin(self, s: Vector) -> Scalar:
+        """Positive inside K, zero on its curved boundary, and else negative or NaN."""
+
+    @abc.abstractmethod
+    def _dual_margin(self, y: Vector) -> Scalar:
+        """The same for K*."""
+
+    @abc.abstractmethod
+    def _gap(self, s: Vector) -> Scalar:
+        """The factor in the barrier that vanishes on the curved boundary."""
+
+    @abc.abstractmethod
+    def _central_gap(self, s: Vector, y: Vector, mu: Scalar) -> Scalar:
+        """`_gap(s)` without cancellation, given that `y = -mu grad f(s)`."""
+
+    @abc.abstractmethod
+    def _hessian(self, s: Vector, gap: Scalar) -> Hessian:
+        """The Hessian of f. The gap comes apart, as the rounded s may have lost it."""
+
+    @abc.abstractmethod
+    def _conjugate(self, y: Vector) -> tuple[Vector, Scalar]:
+        """The s with `-grad f(s) = y`, and its gap."""
+
+    @abc.abstractmethod
+    def _face(self, v: Vector, nudged: Vector) -> tuple[Flag, Vector]:
+        """Whether v projects onto a flat part of the boundary, and the diagonal of V."""
+
+    @abc.abstractmethod
+    def _guess(self, v: Vector, mu: Scalar | None) -> Scalar:
+        """A start for the unknown of `_candidate`."""
+
+    @abc.abstractmethod
+    def _candidate(self, unknown: Scalar, v: Vector, mu: Scalar | None) -> Candidate:
+        """The parts of v for one value of the unknown. No entry of v is zero."""
+
+    @abc.abstractmethod
+    def _odds(
+        self, s: Vector, y: Vector, u: Vector, n: Vector
+    ) -> tuple[Scalar, Scalar]:
+        """Two numbers in the ratio of gamma to 1 - gamma."""
+
+    def _drift(self, tangent: Self, s: Vector, y: Vector, mu: Scalar | None) -> Pair:
+        """Changes of s and y that keep them a pair as the cone's own arrays change."""
+        return jnp.zeros_like(s), jnp.zeros_like(y)
+
+
+def logistic(t: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """`1 / (1 + exp(-t))`, its complement, and the larger of the two."""
+    ratio = jnp.exp(jnp.where(t >= 0, -t, t))
+    larger = 1 / (1 + ratio)
+    smaller = ratio * larger
+    return (
+        jnp.where(t >= 0, larger, smaller),
+        jnp.where(t >= 0, smaller, larger),
+        larger,
+    )
+
+
+def factors(difference: Array, product: Array) -> tuple[Array, Array, Array]:
+    """The positive a and b with this `a - b` and `a b`, and the larger of the two."""
+    size = jnp.abs(difference)
+    larger = (size + jnp.sqrt(size * size + 4 * product)) / 2
+    smaller, rising = product / larger, difference >= 0
+    return (
+        jnp.where(rising, larger, smaller),
+        jnp.where(rising, smaller, larger),
+        larger,
+    )
+
+
+def _as_smoothing(smoothing: Scalar | None, like: Vector) -> Scalar | None:
+    return None if smoothing is None else jnp.asarray(smoothing).astype(like.dtype)
+
+
+def negligible(like: Array) -> float:
+    """The relative size below which an entry, or mu, is raised to keep logarithms finite.
+
+    It changes the parts by no more than rounding does.
+    """
+    return float(jnp.finfo(like.dtype).eps) ** 2
+
+
+def _largest(v: Vector) -> Scalar:
+    size = jnp.abs(jax.lax.stop_gradient(v))
+    return jnp.maximum(jnp.maximum(size[0], size[1]), size[2])
+
+
+class _Normalised(NamedTuple):
+    """The data divided by a power of two, which the parts are homogeneous in."""
+
+    size: Scalar
+    v: Vector
+    nudged: Vector
+    """v with its zeros moved towards the inside of the cone, which settles ties."""
+    mu: Scalar | None
+
+
+def _normalise(
+    cone: AbstractNonsymmetricCone, v: Vector, mu: Scalar | None
+) -> _Normalised:
+    size, least = _largest(v), negligible(v)
+    if mu is not None:
+        size = jnp.maximum(size, jnp.sqrt(jax.lax.stop_gradient(mu)))
+    empty, size = size == 0, power_of_two(size)
+    v = v / size
+    inward = jax.lax.stop_gradient(cone._fixed_point(v.dtype))
+    side = jnp.where(v == 0, -inward if cone._is_dual else inward, v)
+    nudged = jnp.where(
+        jnp.abs(v) < least, jnp.where(side < 0, -1, 1).astype(v.dtype) * least, v
+    )
+    if mu is None:
+        return _Normalised(size, v, nudged, None)
+    mu = mu / size / size
+    # The origin has no size for that floor to be relative to.
+    size = jnp.where(empty, least, size)
+    return _Normalised(
+        size, v, nudged, mu + jax.lax.stop_gradient(jnp.maximum(least - mu, 0))
+    )
+
+
+def _diagonal(cone: AbstractNonsymmetricCone, data: _Normalised) -> tuple[Flag, Vector]:
+    """Whether v projects onto a flat face, and V's diagonal if so or if s or y is zero.
+
+    The fixed point lies inside K and K*, so it tells the cone from its polar. The margins
+    would too, but the compiler may round two copies of them to different signs.
+    """
+    face, slopes = cone._face(data.v, data.nudged)
+    inside = dot(data.nudged, cone._fixed_point(slopes.dtype)) > 0
+    return face, jnp.where(face, slopes, inside.astype(slopes.dtype))
+
+
+@jax.custom_jvp
+@jax.jit
+def _split(
+    cone: AbstractNonsymmetricCone, v: Vector, mu: Scalar | None
+) -> tuple[Pair, Pair]:
+    """(s, y), and the same for the normalised data, whose entries do not underflow."""
+    data = _normalise(cone, v, mu)
+    start = cone._guess(data.nudged, data.mu)
+    spoilt = ~jnp.isfinite(start + _largest(v) + (0 if mu is None else jnp.sqrt(mu)))
+
+    def candidate(unknown: Scalar) -> Candidate:
+        return cone._candidate(unknown, data.nudged, data.mu)
+
+    # The unknown is the logarithm of a ratio, which smoothing keeps within 1 / mu or so.
+    if mu is None:
+        skip, slopes = _diagonal(cone, data)
+        skip |= (cone._margin(data.nudged) >= 0) | (
+            cone._dual_margin(-data.nudged) >= 0
+        )
+        limit = 1 / negligible(v) ** 2
+    else:
+        skip, slopes, limit = spoilt, 0, 8 - math.log(negligible(v))
+    root = find_root(lambda t: candidate(t).residual, start, limit, skip | spoilt)
+    _, s, y = candidate(root)
+
+    def settle(part: Vector, slopes: ArrayLike, size: ArrayLike, v: Vector) -> Vector:
+        part = jnp.where(jnp.isnan(root), slopes * v, size * part)
+        return jnp.where(spoilt, jnp.nan, part)
+
+    return (
+        (settle(s, slopes, data.size, v), settle(y, slopes - 1, data.size, v)),
+        (settle(s, slopes, 1, data.v), settle(y, slopes - 1, 1, data.v)),
+    )
+
+
+@_split.defjvp
+def _split_jvp(primals: tuple, tangents: tuple) -> tuple:
+    (cone, v, mu), (dcone, dv, dmu) = primals, tangents
+    parts, (s, y) = sealed(_split, *primals)
+    V, complement = _jacobians(cone, v, mu, (s, y))
+    data = _normalise(cone, v, mu)
+    # First move s and y so that they stay a pair for the new cone and the new mu.
+    ds, dy = (data.size * change for change in cone._drift(dcone, s, y, data.mu))
+    if data.mu is not None:
+        dy += share(y, data.mu) * (dmu / data.size)
+    rest = dv - (ds - dy)
+    ds, dy = ds + dot(V, rest), dy - dot(complement, rest)
+    return (parts, (s, y)), ((ds, dy), (ds / data.size, dy / data.size))
+
+
+@jax.jit
+def _jacobians(
+    cone: AbstractNonsymmetricCone, v: Vector, mu: Scalar | None, parts: Pair
+) -> tuple[Matrix3, Matrix3]:
+    """V and I - V, from the normalised parts."""
+    data, eye = _normalise(cone, v, mu), jnp.eye(3, dtype=v.dtype)
+    s, y = parts
+    if data.mu is not None:
+        hessian = cone._hessian(s, cone._central_gap(s, y, data.mu))
+        V = barrier.resolvent(jnp.sqrt(data.mu) * hessian.factor)
+        return V, eye - V
+    flat, slopes = _diagonal(cone, data)
+    # A part too small to have a direction leaves v on a kink, to within rounding.
+    flat |= jnp.minimum(_largest(s), _largest(y)) < negligible(v)
+    flat &= ~jnp.isnan(s[0])
+    s, y = (jnp.where(flat, 1, part) for part in (s, y))
+    u, n = _direction(s), _direction(y)
+    along, against = cone._odds(s, y, u, n)
+    along += float(jnp.finfo(v.dtype).tiny) ** 0.8  # both may have underflowed
+    across, total = outer(jnp.cross(u, n)), along + against
+    return (
+        jnp.where(flat, eye * slopes[None], outer(u) + share(along, total) * across),
+        jnp.where(
+            flat, eye * (1 - slopes[None]), outer(n) + share(against, total) * across
+        ),
+    )
+
+
+def _direction(x: Vector) -> Vector:
+    x = x / _largest(x)
+    return x * jax.lax.rsqrt(dot(x, x))

@@ -7,7 +7,14 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 
-from jaxcone._linalg.sparse import Pattern, analyse, factor, product, row_maxima
+from jaxcone._linalg.sparse import (
+    Pattern,
+    analyse,
+    factor,
+    is_definite,
+    product,
+    row_maxima,
+)
 from jaxcone._linalg.sparse.tree import EliminationTree
 
 
@@ -89,6 +96,7 @@ def test_the_tree_predicts_the_fill():
         )
 
 
+@pytest.mark.slow
 def test_sweeps_panels_and_the_root_together():
     rng = np.random.default_rng(1)
     blocks = [np.ones((110, 70))] * 12 + [rng.uniform(size=(90, 60)) < 0.05]
@@ -110,6 +118,7 @@ def test_sweeps_panels_and_the_root_together():
         error(pattern, lanes[i], diagonal, rhs, found[i]) < 1e-11 for i in (0, 1)
     )
     assert np.isnan(found[2]).any()
+    assert is_definite(analysis, values, np.full(signs.size, 30.0))
     for platform in "cuda", "tpu":
         lowered = jax.jit(solve).trace(lanes).lower(lowering_platforms=(platform,))
         assert "callback" not in lowered.as_text()
@@ -158,3 +167,16 @@ def test_export_for_any_batch_size():
     shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 14"), jnp.float64)
     found = jax.export.export(jax.jit(solve))(shape).call(np.stack([diagonal] * 2))
     assert error(pattern, values, diagonal, rhs, found[1]) < 1e-12
+
+
+@pytest.mark.parametrize("late", [(), (0, 5, 6)])
+def test_definiteness_changes_at_the_least_eigenvalue(late):
+    rng = np.random.default_rng(4)
+    pattern, values, *_ = kkt(rng, rng.uniform(size=(12, 9)) < 0.3)
+    half = dense(pattern, values)
+    least = np.linalg.eigvalsh(half + half.T)[0]
+    diagonals = np.outer([-3, 1e-9 - 1, -1e-9 - 1, 0, 1], np.full(21, least))
+    found = jax.vmap(lambda d: is_definite(analyse(pattern, late), values, d))(
+        diagonals
+    )
+    assert found.tolist() == [True, False, True, False, False]

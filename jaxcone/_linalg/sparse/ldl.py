@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._arrays import Vector
+from ..._arrays import Flag, Vector
+from ..._backend import lapack
 from ..dense import LU
 from .analysis import Analysis
 from .layout import keep_lanes_last, lanes_last, lanes_of, per_lane
@@ -75,6 +76,18 @@ def _factor(
     return LDL(analysis, keep_lanes_last(coefficients), lu)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def is_definite(analysis: Analysis, values: Vector, diagonal: Vector) -> Flag:
+    """Whether the matrix, given as for `factor`, is positive definite."""
+    tables = tables_of(analysis)
+    # No pivot compares as wrong with a sign of NaN, so none is replaced.
+    signs = np.full(tables.n, np.nan, diagonal.dtype)
+    sparse_part = lanes_last(functools.partial(_factor_sparse, tables, signs))
+    coefficients, *root, _ = sparse_part(*jax.lax.stop_gradient((values, diagonal)))
+    pivots = jnp.diagonal(lapack.cholesky(_symmetric(*root)))
+    return jnp.all(coefficients[: tables.split] > 0) & jnp.all(pivots > 0)
+
+
 def _factor_sparse(
     tables: Tables, signs: np.ndarray, values: Array, diagonal: Array
 ) -> tuple[Array, Array, Array, Array]:
@@ -128,9 +141,12 @@ def _eliminate_tiles(tables: Tables, signs: Array, step: Array, work: _Work) -> 
     """Put U21 in the place of K21, and D and C into the factor."""
     matrix, lower = work
     slots, sizes = step[:, :PANEL], step[:, PANEL]
-    nodes = jnp.maximum(sizes[:, :PANEL] - tables.sizes, 0)
+    nodes = sizes[:, :PANEL] - tables.sizes
+    # A column of padding is all zero, and gets a positive pivot.
+    signs = take(signs, jnp.maximum(nodes, 0))
+    signs = jnp.where(per_lane(nodes < 0, signs), 1, signs)
     pivots, inverse, below = eliminate(
-        take(matrix, slots), take(matrix, sizes[:, :PANEL]), take(signs, nodes)
+        take(matrix, slots), take(matrix, sizes[:, :PANEL]), signs
     )
     scaled = below / pivots[:, :, None]
     identity = per_lane(jnp.eye(PANEL, dtype=bool)[None], inverse)
@@ -156,10 +172,14 @@ def _subtract_pairs(step: Array, work: _Work) -> _Work:
     return matrix.at[targets].add(change, **IN_BOUNDS), lower
 
 
+def _symmetric(triangle: Array, diagonal: Vector) -> Array:
+    return triangle + triangle.T + jnp.diag(diagonal)
+
+
 def _factor_root(triangle: Array, diagonal: Vector, sizes: Vector) -> LU:
     """LAPACK has no LDL' without pivoting, and with pivoting any sign will do."""
     identity = jnp.eye(diagonal.size, dtype=bool)
-    lu = LU(jnp.where(identity, diagonal[None], triangle + triangle.T))
+    lu = LU(_symmetric(triangle, diagonal))
     pivots = jnp.diagonal(lu.factors)
     pivots = safe_pivots(pivots, sizes, jnp.copysign(jnp.ones_like(pivots), pivots))
     return eqx.tree_at(

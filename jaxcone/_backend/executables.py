@@ -130,7 +130,7 @@ class _Compiler:
     # Whatever goes wrong in keeping an executable, it can be compiled instead.
 
     def _load(self, name: str | None, argument: Any) -> Callable | None:
-        content = self._store and name and self._store.get(name)
+        content = self._store.get(name) if self._store and name else None
         if not content:
             return None
         # JAX binds its LAPACK kernels when it first lowers a call to one.

@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> Exit:
             problem = build_program(program)
             solution = jc.solve(
                 problem,
-                start=point and jc.Start(*point),
+                start=jc.Start(*point) if point else None,
                 tol=arguments.tol,
                 max_steps=arguments.max_steps,
                 history=True,

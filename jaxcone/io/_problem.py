@@ -12,7 +12,7 @@ import scipy.sparse
 import jaxcone as jc
 
 from . import _limits
-from ._arrays import finite
+from ._arrays import Matrix, finite
 from ._cbf import read_cbf
 from ._errors import FileError, naming, source_name
 from ._market import find_banner
@@ -100,7 +100,7 @@ def _tidy(program: Program) -> Program:
     if not blocks:  # Without constraints, one free row stands in.
         A = scipy.sparse.csr_array((1, len(program.q)))
         b, blocks = np.zeros(1), [Block("Free", 1)]
-    matrices = [A] if P is None else [A, P]
+    matrices: list[Matrix] = [A] if P is None else [A, P]
     positions = sum(math.prod(matrix.shape) for matrix in matrices)
     filled = sum(m.nnz for m in matrices) >= _limits.DENSE_PROGRAM_FILL * positions
     limit = _limits.DENSE_PROGRAM_ENTRIES if filled else _limits.SMALL_PROGRAM_ENTRIES

@@ -48,6 +48,11 @@ def test_cone_notation(text, order, blocks):
     assert jc.Product(cone) == jc.Product(*(getattr(jc, c)(n) for c, n in blocks))
 
 
+def test_exponential_and_power_cones():
+    cone = build_cone(fit_cone(parse_cone("exp:3x2,power,orthant"), 10), None, 0.3)
+    assert cone == jc.Product(*[jc.Exponential()] * 2, jc.Power(0.3), jc.Orthant(1))
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

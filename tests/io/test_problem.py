@@ -132,6 +132,21 @@ def test_qp_without_constraints(tmp_path):
     assert read_problem(tmp_path / "qp.mat").cone == jc.Free(1)
 
 
+def test_cbf_exponential_and_power_cones(tmp_path):
+    (tmp_path / "a.cbf").write_text(
+        "VER\n3\nPOWCONES\n2 4\n2\n1\n1\n2\n2\n6\nPOW*CONES\n1 2\n2\n3\n1\n"
+        "OBJSENSE\nMIN\nVAR\n13 5\nF 1\nEXP 3\n@1:POW 3\nEXP* 3\n@0:POW* 3\n"
+        "CON\n3 1\nEXP 3\nBCOORD\n1\n0 20"
+    )
+    problem = read_problem(tmp_path / "a.cbf")
+    expected = [0, 0, 20, 3, 2, 1, 4, 5, 6, 9, 8, 7, 10, 11, 12]
+    np.testing.assert_array_equal(slack(problem, np.arange(13.0)), expected)
+    exp = jc.Exponential()
+    assert problem.cone == jc.Product(
+        exp, exp, jc.Power(0.25), exp.dual, jc.Power(0.75).dual
+    )
+
+
 def test_cbf_with_change_gives_its_first_problem(tmp_path):
     (tmp_path / "a.cbf").write_text(CBF + "OBJBCOORD\n1\nCHANGE\nOBJBCOORD\n2")
     with pytest.warns(UserWarning, match="line 10: CHANGE.*only the first"):

@@ -18,6 +18,7 @@ _COMPLEX = re.compile(
     rf"\(?[+-]?(?:{_UNSIGNED} ?[+-] ?)?{_UNSIGNED}\*?(?:i|j|im)\)?", re.I
 )
 _NONFINITE = re.compile(r"[+-]?(?:nan|inf|infinity|\u221e|1\.#\w+)", re.I)
+SPACED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d*)?")
 _MISSING = re.compile(r"n/?a|null|none|#n/a|#[a-z/0]+[!?]", re.I)
 
 
@@ -47,6 +48,8 @@ def fault(token: str) -> str:
         return f"{quote(token)} is complex; only real numbers are supported"
     if token in ("...", "\u2026"):
         return "'...' stands for entries that were left out when the matrix was printed"
+    if SPACED_THOUSANDS.fullmatch(token):
+        return f"{quote(token)} may be one number or several; remove the spaces"
     if to_float(token.replace(",", ".")) is not None:
         return f"{quote(token)} has a comma; write it with a decimal point"
     return f"{quote(token)} is not a number"

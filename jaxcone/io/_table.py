@@ -16,9 +16,9 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
 }
 _TOTAL = re.compile(r"(?:grand )?totals?:?|sum:?|all", re.I)
-_INDEX_NAME = re.compile(r"|id|index|no\.?|node|row|unnamed: 0|.*\\.*", re.I)
-# Such as `(1.5)`, `$5`, `12%` and a dash for zero, which look no less like data.
-_DECORATED = re.compile(r"\W*+\d[\d.,]*+(?:e[+-]?\d++)?\W*+|-", re.I)
+_INDEX_NAME = re.compile(r"|#|id|index|no\.?|node|row|unnamed: 0|.*\\.*", re.I)
+# Such as `(1.5)`, `$5`, `1/2`, `3kg` and a dash for zero, which may well be data.
+_DECORATED = re.compile(r"\W*+\d.*|-")
 
 
 class Stored(str):
@@ -56,9 +56,11 @@ def read_table(
         labelled = True
     else:
         labelled = _has_row_labels(headings, body)
+    hidden = _commented_rows(comments, len(body[0].cells) - 1)
+    if labelled or any(_is_index_name(row.cells[0]) for row in headings if row.cells):
+        doubts += hidden
     if labelled:
-        hidden = _commented_rows(comments, len(body[0].cells) - 1)
-        doubts += hidden + [row for row in body if _is_damaged_number(row.cells[0])]
+        doubts += [row for row in body if _is_damaged_number(row.cells[0])]
         body = sorted(body + hidden)
     _check_decorated(headings, body, labelled)
     _check_labels(headings, body, labelled)
@@ -129,7 +131,7 @@ def _commented_rows(comments: Sequence[Row], columns: int) -> list[Row]:
     return [
         Row(line, [" ".join(cells[:-columns]), *cells[-columns:]])
         for line, cells in _trim([*comments])
-        if len(cells) > columns and all(map(is_numeric, cells[-columns:]))
+        if len(cells) > columns > 0 and all(map(is_numeric, cells[-columns:]))
     ]
 
 
@@ -146,9 +148,11 @@ def _is_numeric_header(body: list[Row]) -> bool:
     named = all(cell and not is_numeric(cell) for cell in side)
     square = len(side) == len(body[1].cells) - 1
     if len(top) == len(body[1].cells) - 1:  # Aligned text has no corner cell.
-        return square and _counts(top) and (named or top == side)
+        return square and ((named and _counts(top)) or top == side)
     corner, *top = top
-    if is_numeric(corner) or len(top) != len(body[1].cells) - 1:
+    if is_numeric(corner) or _DECORATED.fullmatch(corner):
+        return False
+    if len(top) != len(body[1].cells) - 1:
         return False
     if named:
         return not corner or (square and _counts(top) and _is_index_name(corner))
@@ -157,12 +161,11 @@ def _is_numeric_header(body: list[Row]) -> bool:
     whole = all(cell.isdecimal() and len(cell) < 19 for cell in top)
     if not (whole and sorted(top) == sorted(side) and len(set(top)) == len(top) > 1):
         return False
-    gaps = np.diff([*map(int, top)])
-    if corner:
-        return _is_index_name(corner) or bool((gaps == 1).all())
+    if (corner and _is_index_name(corner)) or top == sorted(top, key=int):
+        return True
     # A symmetric matrix that lacks its first entry also has equal top and side.
     table = [tuple(row.cells) for row in body]
-    return bool((gaps > 0).all()) or table != [*zip(*table, strict=False)]
+    return table != [*zip(*table, strict=False)]
 
 
 def _is_index_name(cell: str) -> bool:
@@ -197,12 +200,11 @@ def _check_decorated(headings: list[Row], body: list[Row], labelled: bool) -> No
         row
         for row in headings
         if len(row.cells) == width
-        and all(_DECORATED.fullmatch(cell) or is_numeric(cell) for cell in row.cells)
+        and not any(re.search(r"[^\W\deE]", cell) for cell in row.cells)
     ]
     for line, cells in wordless + side:
         for cell in cells:
-            number = _DECORATED.fullmatch(cell) and not is_numeric(cell)
-            if number or (not headings and re.match(r"[-+(]?\.?\d", cell)):
+            if _DECORATED.fullmatch(cell) and not is_numeric(cell):
                 raise FileError(
                     f"{fault(cell)}, and may be data or a label; write data as plain "
                     "numbers, and labels with an empty cell in the corner",

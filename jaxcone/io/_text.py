@@ -10,18 +10,19 @@ import numpy as np
 
 from . import _limits
 from ._errors import FileError, quote
-from ._numbers import plain_table, to_float
+from ._numbers import SPACED_THOUSANDS, plain_table, to_float
 from ._table import Row, is_numeric, read_numbers, read_table
 
 _Line = tuple[int, str]
 
-_COMMENT = re.compile(r"\s*+(?:#(?!N/A|[A-Z/0]+[!?])|%|//)")  # but not Excel's #N/A
+# But not Excel's #N/A, nor a column that is headed #.
+_COMMENT = re.compile(r"\s*+(?:#(?!N/A|[A-Z/0]+[!?]|[,;])|%|//)")
 # Code fences, rules (but not a row of dashes for zeros), and bare separators.
 _EMPTY = re.compile(r"\s*+(?:```|(?=\||.*?(?:--|==))[-=|:+\s]{3,}+$|[,;\"\s]*+$)")
 # A remark follows a number or a bracket, and unlike a label is followed by no cell.
 _REMARK = re.compile(r"(?<=[\d.,;\[\]{})])\s++(?:#\s|%\s++(?!\d))")
 _LAST_CELL = re.compile(r"[,;|\t] *+[-+.\d][-+.\deE]*+\s*+$")
-_SCALE = re.compile(r"\s*+(?:Common scale factor is ++(\S++)|(\S++) \*)\s*+")
+_SCALE = re.compile(r"\s*+(?:Common scale factor is ++(\S++)|(\S++) ++\*)\s*+")
 _R_LABEL = re.compile(r"\[,(\d+)\]|\[(\d+),\]")
 _QUOTED_OR_BARE = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 # Such as `A = [`, `np.array([[` or `{{`, but not a label such as `[m]`.
@@ -88,9 +89,11 @@ def _refuse_octave(comments: list[_Line]) -> None:
     """Octave's text format is a plain table only if it holds one dense matrix."""
     types = [
         (number, text.partition(":")[2].strip())
-        for (_, before), (number, text) in itertools.pairwise(comments)
+        for (_, before), (number, text) in itertools.pairwise([(0, ""), *comments])
         if text[1:].startswith(" type:")
-        and before[1:].startswith((" name:", " Created by Octave"))
+        and (
+            before[1:].startswith((" name:", " Created by Octave")) or "sparse" in text
+        )
     ]
     if types[1:] or (types and types[0][1] not in ("matrix", "scalar")):
         number, kind = types[-1]
@@ -116,11 +119,12 @@ def _find_delimiter(lines: list[_Line]) -> str | None:
     # The last lines are data, whatever stands above them.
     sample = [text[:2000] for _, text in lines[-_SAMPLE_LINES:]]
 
+    def counts(cell: str) -> bool:
+        return is_numeric(cell) or bool(SPACED_THOUSANDS.fullmatch(cell))
+
     def score(delimiter: str | None) -> float:
         rows = [_split(text, delimiter)[:_SAMPLE_CELLS] for text in sample]
-        shares = [
-            sum(map(is_numeric, row)) / (sum(map(bool, row)) or 1) for row in rows
-        ]
+        shares = [sum(map(counts, row)) / (sum(map(bool, row)) or 1) for row in rows]
         return float(np.median(shares) + np.mean(shares))
 
     present = [d for d in "\t;|," if any(d in text for text in sample[-2:])]

@@ -24,8 +24,9 @@ _EXPORTS = {
         "smat",
         "svec",
     ),
-    "._newton.solution": ("Solution", "Start"),
-    "._newton.status": ("Status", "StepKind"),
+    "._newton.solution": ("History", "Solution", "Start"),
+    "._newton.status": ("Status", "StatusArray", "StepKind"),
+    "._problem.base": ("AbstractMethod", "AbstractProblem"),
     "._complementarity": (
         "CFunctionNewton",
         "Complementarity",
@@ -41,6 +42,7 @@ _EXPORTS = {
         "Spectrum",
         "search",
     ),
+    "._eigen.method": ("AbstractEigenMethod",),
     "._nonlinear": (
         "AugmentedLagrangian",
         "NaturalKKT",
@@ -49,6 +51,7 @@ _EXPORTS = {
     ),
     "._solve": ("solve",),
     "._spectrum": ("copositivity", "spectrum"),
+    "._spectrum.copositivity": ("Copositivity",),
 }
 _MODULES = ("cfunctions", "clarke", "cvxpy", "gallery", "io", "jordan", "nn", "plot")
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names}
@@ -100,17 +103,23 @@ if TYPE_CHECKING:
     from ._eigen import PseudoTransient as PseudoTransient
     from ._eigen import Spectrum as Spectrum
     from ._eigen import search as search
+    from ._eigen.method import AbstractEigenMethod as AbstractEigenMethod
+    from ._newton.solution import History as History
     from ._newton.solution import Solution as Solution
     from ._newton.solution import Start as Start
     from ._newton.status import Status as Status
+    from ._newton.status import StatusArray as StatusArray
     from ._newton.status import StepKind as StepKind
     from ._nonlinear import AugmentedLagrangian as AugmentedLagrangian
     from ._nonlinear import NaturalKKT as NaturalKKT
     from ._nonlinear import NonlinearProgram as NonlinearProgram
     from ._nonlinear import ProjectionEquations as ProjectionEquations
+    from ._problem.base import AbstractMethod as AbstractMethod
+    from ._problem.base import AbstractProblem as AbstractProblem
     from ._solve import solve as solve
     from ._spectrum import copositivity as copositivity
     from ._spectrum import spectrum as spectrum
+    from ._spectrum.copositivity import Copositivity as Copositivity
 else:
 
     def __getattr__(name: str) -> Any:

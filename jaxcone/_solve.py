@@ -1,5 +1,6 @@
 """`solve`: run a method, verify its answer, and attach the derivative."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -16,10 +17,11 @@ from ._complementarity import Complementarity, SmoothingNewton
 from ._conic import ConicProgram, PathFollowing
 from ._conic.method import fits_in_memory
 from ._eigen import Eigenproblem, PseudoTransient
+from ._newton.display import iteration_log
 from ._newton.driver import code
 from ._newton.implicit import differentiable
 from ._newton.solution import Solution, Start
-from ._newton.status import Status, StatusArray
+from ._newton.status import Status, StatusArray, StepKind
 from ._nonlinear import AugmentedLagrangian
 from ._problem.base import AbstractMethod, AbstractProblem, choose_limits, choose_method
 from ._problem.functions import deferred, with_current_operators
@@ -34,6 +36,7 @@ def solve(
     max_steps: int | None = None,
     throw: bool = False,
     history: bool = False,
+    verbose: bool = False,
 ) -> Solution:
     """Solve an eigenproblem, a program or a complementarity problem.
 
@@ -50,6 +53,8 @@ def solve(
         throw: Raise a `RuntimeError` unless the status is `solved`. Under `jit` this
             needs a host callback.
         history: Record the residual and the kind of each step.
+        verbose: Print those, and the outcome, when the solve ends. Under `jit` this
+            needs a host callback, and under `vmap` it prints each lane in turn.
 
     Example:
         >>> A = jnp.diag(jnp.array([1.0, 2.0, 5.0]))
@@ -71,14 +76,14 @@ def solve(
         limit.item() if isinstance(limit, np.generic) else limit
         for limit in (tol, max_steps)
     ]
-    solution = _read_and_solve(problem, method, start, limits[0], limits[1], history)
+    solution = _read_and_solve(problem, method, start, *limits, history or verbose)
+    if verbose:
+        _report(stop_gradient(solution))
+        if not history:
+            solution = dataclasses.replace(solution, history=None)
     if throw:
         solution = _raise_on_failure(solution)
-    if history and not is_traced(solution.steps):
-        length = int(solution.steps) + 1
-        trimmed = jax.tree.map(lambda entries: entries[:length], solution.history)
-        solution = eqx.tree_at(lambda sol: sol.history, solution, trimmed)
-    return solution
+    return solution._trimmed()
 
 
 def default_method(problem: AbstractProblem) -> AbstractMethod:
@@ -153,6 +158,23 @@ def _verdict(claim: Int[Array, ""], residual: Scalar, tol: float) -> Int[Array, 
     status = jnp.where(ended & (residual <= tol**0.5), code(Status.inaccurate), status)
     met = (ended | among(Status.max_steps, Status.inaccurate)) & (residual <= tol)
     return jnp.where(met, code(Status.solved), status)
+
+
+def _report(solution: Solution) -> None:
+    """Print the iteration log and the outcome, now or when the traced program runs."""
+
+    def show(solution: Solution) -> None:
+        assert solution.history is not None
+        solution, length = jax.device_get(solution), int(solution.steps) + 1
+        residuals, kinds = (part[:length] for part in jax.tree.leaves(solution.history))
+        log = iteration_log(residuals, (StepKind(kind).name for kind in kinds))
+        outcome = (f"{label:<10}{text}" for label, text in solution._summary()[:-1])
+        print(log, "", *outcome, sep="\n", flush=True)
+
+    if is_traced(solution):
+        jax.debug.callback(show, solution)
+    else:
+        show(solution)
 
 
 def _raise_on_failure(solution: Solution) -> Solution:

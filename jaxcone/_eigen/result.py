@@ -9,17 +9,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Flag, is_traced
+from .._newton.batch import AbstractResult
 from .._newton.display import html_table
 
 _PER_VALUE = ("values", "upper", "vectors", "residuals", "hits", "interior")
 _ROWS_SHOWN = 20
 
 
-class Spectrum(eqx.Module):
+class Spectrum(AbstractResult):
     """Distinct eigenvalues in ascending order, each with a verified eigenvector.
 
     The arrays have length `count`. Under `jit` or `vmap` they have length `capacity`,
-    and NaN, 0 or False pads them.
+    and NaN, 0 or False pads them. A batch of spectra can be indexed and iterated over.
 
     Attributes:
         values: The eigenvalues; for an interval of eigenvalues, its lower end.
@@ -40,6 +41,8 @@ class Spectrum(eqx.Module):
         ([3.0, 4.0, 5.0], [False, False, True])
     """
 
+    __module__ = "jaxcone"  # The name that a pickle stores.
+
     values: Float[Array, " capacity"]
     upper: Float[Array, " capacity"]
     vectors: Float[Array, "capacity n"]
@@ -52,6 +55,10 @@ class Spectrum(eqx.Module):
     overflow: Flag
 
     _header: ClassVar = ("eigenvalue", "residual", "hits", "eigenvector")
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.count.shape
 
     def _trimmed(self) -> Self:
         """Without the padding, unless the count is traced."""

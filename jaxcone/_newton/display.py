@@ -1,7 +1,16 @@
-"""Results as small HTML tables, for notebooks."""
+"""Results as small tables: in HTML for notebooks, and the iteration log as text."""
 
 import html
 from collections.abc import Iterable, Sequence
+
+
+def iteration_log(residuals: Iterable[float], kinds: Iterable[str]) -> str:
+    """A line for the start and for each step, under a header."""
+    rows = [("step", "residual", "kind")]
+    for step, (residual, kind) in enumerate(zip(residuals, kinds, strict=True)):
+        rows.append((str(step), f"{residual:.2e}", kind))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
 
 def html_table(

@@ -1,12 +1,15 @@
 """What goes into a solve and what comes out of it."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import Scalar, Vector, as_real, as_vector, is_traced
+from .batch import AbstractResult
 from .display import html_table
 from .status import Status, StatusArray
 
@@ -18,6 +21,8 @@ class Start(eqx.Module):
         >>> jc.Start(jnp.ones(3), value=2.0).x.shape
         (3,)
     """
+
+    __module__ = "jaxcone"  # The name that a pickle stores.
 
     x: Vector
     y: Vector | None
@@ -50,12 +55,16 @@ class History(eqx.Module):
     Under `jit` or `vmap` both have length `max_steps + 1`, and NaN pads the residuals.
     """
 
+    __module__ = "jaxcone"  # The name that a pickle stores.
+
     residual: Float[Array, " length"]
     kind: Int[Array, " length"]
 
 
-class Solution(eqx.Module):
+class Solution(AbstractResult):
     """The result of `solve`. Derivatives flow through `x`, `y`, `s` and `value`.
+
+    A batch of solutions, from `vmap` or `scan`, can be indexed and iterated over.
 
     Attributes:
         x: The solution, or the best point found. The ray, if `unbounded`.
@@ -68,6 +77,8 @@ class Solution(eqx.Module):
         residual: The largest relative error in the conditions, on the data as given.
         history: `residual` and `kind` for each step if asked for, else None.
     """
+
+    __module__ = "jaxcone"  # The name that a pickle stores.
 
     x: Vector
     y: Vector
@@ -82,6 +93,20 @@ class Solution(eqx.Module):
     def success(self) -> Bool[Array, ""]:
         """Whether the status is `solved`."""
         return self.status == Status.solved
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self.steps.shape
+
+    def _trimmed(self) -> Self:
+        if self.history is None or is_traced((self.steps, self.history)):
+            return self
+        # Slicing on the device would compile once for every length.
+        history = jax.tree.map(
+            lambda entries: jax.device_put(np.asarray(entries)[: int(self.steps) + 1]),
+            self.history,
+        )
+        return dataclasses.replace(self, history=history)
 
     def _summary(self) -> list[tuple[str, str]]:
         """Labelled lines for a person to read."""

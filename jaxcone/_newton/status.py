@@ -19,6 +19,8 @@ class Status(enum.IntEnum):
         'The conditions hold to the tolerance on the data as given.'
     """
 
+    __module__ = "jaxcone"  # The name that a pickle stores.
+
     solved = 0
     inaccurate = 1
     infeasible = 2
@@ -42,12 +44,14 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.solved: "The conditions hold to the tolerance on the data as given.",
-    Status.inaccurate: "The point is near a solution but misses the tolerance. Read "
+    Status.inaccurate: "The conditions hold roughly, but miss the tolerance. Read "
     "`residual`; loosen `tol`, rescale the data or use float64.",
-    Status.infeasible: "No point meets the constraints, and `y` is a certificate. Its "
-    "largest entries mark the constraints in conflict.",
-    Status.unbounded: "The objective improves without limit along the ray `x`. Look for "
-    "a missing constraint or a wrong sign.",
+    Status.infeasible: "No point meets the constraints. For a program, `y` is a "
+    "certificate, whose largest entries mark the constraints in conflict. Otherwise "
+    "look for a lower bound above its upper bound.",
+    Status.unbounded: "The objective improves along the ray `x`, so the dual is "
+    "infeasible: the program is unbounded unless it has no feasible point at all. Look "
+    "for a missing constraint or a wrong sign.",
     Status.nonconvex: "The quadratic objective is not convex (concave, if maximised). "
     "Check `P`, or use NonlinearProgram for a local solution.",
     Status.max_steps: "The step limit came first. Raise `max_steps` or try another "
@@ -68,6 +72,8 @@ _MESSAGES = {
 
 class StatusArray(eqx.Module):
     """A `Status`, or a batch of them, held in an array so that it can be traced."""
+
+    __module__ = "jaxcone"  # The name that a pickle stores.
 
     code: Int[Array, "*batch"]
 
@@ -97,6 +103,16 @@ class StatusArray(eqx.Module):
         raise TypeError("A status has no truth value: use `sol.success`.")
 
     def __int__(self) -> int:
+        if is_traced(self):
+            raise TypeError(
+                "A status has no name or number inside `jit` or `vmap`. Compare it, as "
+                "in `sol.status == jaxcone.Status.solved`, or return it."
+            )
+        if np.ndim(self.code):
+            raise TypeError(
+                f"This is a batch of statuses, of shape {self.code.shape}. Take one, as "
+                "in `sol[0].status.name`, or all with `[s.name for s in sol.status]`."
+            )
         return int(self.code)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
@@ -126,6 +142,8 @@ class StepKind(enum.IntEnum):
         >>> jc.StepKind(1).name
         'newton'
     """
+
+    __module__ = "jaxcone"  # The name that a pickle stores.
 
     start = 0
     """The starting point, or padding after the last step."""

@@ -9,8 +9,9 @@ import numpy as np
 
 import jaxcone as jc
 
+from .._newton.display import iteration_log
 from ..io._problem import build_program, parse_program
-from ._output import check_outputs, deliver, print_table
+from ._output import check_outputs, deliver
 from ._process import Exit, killable
 from ._work import working
 
@@ -95,11 +96,7 @@ def _document(solution: "Solution", *, dual: bool) -> dict[str, Any]:
 def _show(title: str, document: dict[str, Any], *, log: bool) -> None:
     if log:
         print(title, end="\n\n")
-        steps = zip(*document["history"].values(), strict=True)
-        print_table(
-            ("step", "residual", "kind"),
-            ((str(k), f"{r:.2e}", kind) for k, (r, kind) in enumerate(steps)),
-        )
+        print(iteration_log(*document["history"].values()), end="\n\n")
     print(f"status    {document['status']}")
     if document["value"] is not None:
         caveat = "" if document["success"] else " (at the best point found)"

@@ -15,7 +15,7 @@ from ._backend.sharding import auto_sharded
 from ._backend.tracing import jit
 from ._complementarity import Complementarity, SmoothingNewton
 from ._conic import ConicProgram, PathFollowing
-from ._conic.method import fits_in_memory
+from ._conic.kkt import fits_in_memory
 from ._eigen import Eigenproblem, PseudoTransient
 from ._newton.display import iteration_log
 from ._newton.driver import code
@@ -96,7 +96,7 @@ def default_method(problem: AbstractProblem) -> AbstractMethod:
         return SmoothingNewton()
     if not isinstance(problem, ConicProgram):
         return AugmentedLagrangian()
-    if fits_in_memory(problem):
+    if fits_in_memory(problem._form):
         return PathFollowing()
     return AugmentedLagrangian(matrix_free=True)
 

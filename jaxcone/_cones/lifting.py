@@ -12,6 +12,7 @@ from .circular import Circular
 from .image import DualImage, LinearImage
 from .kinks import Selected
 from .lorentz import Lorentz
+from .nonsymmetric import AbstractNonsymmetricCone
 from .orthant import Orthant
 from .product import Layout, Product, as_product
 from .subspaces import Free, Zero
@@ -38,7 +39,10 @@ def lift(cone: AbstractCone) -> AbstractLifting | None:
 
 
 def _is_plain(block: AbstractCone) -> bool:
-    return isinstance(block, Zero | Free) or block._algebra is not None
+    return (
+        isinstance(block, Zero | Free | AbstractNonsymmetricCone)
+        or block._algebra is not None
+    )
 
 
 def _lift(cone: AbstractCone) -> AbstractLifting:

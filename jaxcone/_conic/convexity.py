@@ -1,57 +1,89 @@
-"""Whether a quadratic objective is convex, and a cheap guess where it is strictly so."""
+"""Whether a quadratic objective is convex, and whether a solution may be a saddle."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from .._arrays import Flag, Vector, divide
+from .._arrays import Flag, LinearMap, Vector, divide
 from .._backend import lapack
 from .._cones.rows import Rows
-from .scaled import Scaled
+from .._linalg.krylov import truncated_cg
+from .._linalg.sparse import Pattern, analyse, is_definite
+from .._linalg.tolerances import half_precision, rounding
+from .._problem.matrices import Linear, Sparse, diagonal_of, rescaled, to_dense
+from .._problem.sizes import probes
+from .equilibration import Scales
+from .form import Form, Triple
+from .residuals import Balance
 
-_SWEEPS = {0: 10, 1: 100, 2: 40, 3: 30}
-"""By the largest rank of a block, since that decides what a projection costs."""
-_PENALTY = 20.0
-_RELAXATION = 1.7
-_EQUALITY_WEIGHT = 100.0
+MARGIN = 1e-4
+"""A matrix stored to a few digits is indefinite by about this share of its diagonal."""
+_PRODUCTS = 2000
+"""The limit on conjugate gradients in the search for negative curvature."""
 
 
-def convexity(data: Scaled) -> tuple[Flag, Flag]:
-    """Whether P is positive semidefinite, and whether it is safely definite.
+class Convexity(NamedTuple):
+    """Whether `P + t diag(P)` is definite for t = MARGIN, for rounding, and for -MARGIN."""
 
-    Both allow for 1e-4 of the diagonal: matrices stored to a few digits are indefinite by
-    about that much.
+    tolerated: Flag
+    exact: Flag
+    strict: Flag
+
+
+def convexity_of(P: Linear, scales: Scales) -> Convexity:
+    """By factorisations of P with a unit diagonal."""
+    diagonal = diagonal_of(P).astype(scales.x.dtype)
+    # Beside a zero on the diagonal, any entry at all makes P indefinite.
+    units = jnp.where(diagonal == 0, scales.columns, jax.lax.rsqrt(jnp.abs(diagonal)))
+    noise = rounding(units.dtype) * min(units.size, 1000)
+    shifts = jnp.array([MARGIN + noise, noise, -MARGIN], units.dtype)
+    shifts = jnp.where(
+        diagonal[None] == 0, jnp.minimum(shifts, noise)[:, None], shifts[:, None]
+    )
+    if not isinstance(P, Sparse):
+        unit = units[:, None] * to_dense(P).astype(units.dtype) * units[None, :]
+        factors = jax.vmap(lambda shift: lapack.cholesky(unit + jnp.diag(shift)))(
+            shifts
+        )
+        return Convexity(*jnp.isfinite(factors[:, -1, -1]))
+    rows, columns = P.pattern.rows, P.pattern.columns
+    if (rows == columns).all():
+        return Convexity(*jnp.all(jnp.sign(diagonal)[None] + shifts > 0, axis=1))
+    lower, unit = rows >= columns, rescaled(P, units, units)
+    assert isinstance(unit, Sparse)
+    analysis = analyse(Pattern(rows[lower], columns[lower], P.shape))
+    return Convexity(
+        *jax.lax.map(
+            lambda shift: is_definite(analysis, unit.values[lower], shift), shifts
+        )
+    )
+
+
+def is_saddle(form: Form, balance: Balance, point: Triple) -> Flag:
+    """Whether P curves down along a direction that keeps the active rows as they are.
+
+    A block counts as active only if its slack vanishes, which errs towards a saddle.
     """
-    assert data.P is not None
-    n, eps = len(data.P), float(jnp.finfo(data.P.dtype).eps)
-    margin = jnp.diag(1e-4 * jnp.abs(jnp.diagonal(data.P)) + 8 * n * eps)
-    factors = jax.vmap(lapack.cholesky)(jnp.stack([data.P + margin, data.P - margin]))
-    convex, strictly = jnp.isfinite(factors[:, -1, -1])
-    return convex, strictly
+    scaled, (x, y, s) = balance.form(form), balance.scale(point)
+    spread = Rows(form.cone).layout.spread
+    active = Rows(form.cone).equal | (spread(jnp.abs(s)) < spread(jnp.abs(y)) * MARGIN)
+    diagonal = scaled.times_P(jnp.ones_like(x), absolute=True)
+    stiffness = divide(jnp.max(diagonal), MARGIN**0.5)
+
+    def curvature(h: Vector) -> Vector:
+        held = scaled.times_At(jnp.where(active, stiffness * scaled.times_A(h), 0))
+        return (
+            scaled.times_P(h)
+            + held
+            + rounding(h.dtype) * (stiffness + 8 * diagonal) * h
+        )
+
+    return curves_down(curvature, x)
 
 
-def splitting_guess(data: Scaled) -> tuple[Vector, Vector]:
-    """x and y after a few Douglas-Rachford sweeps.
-
-    A sweep costs one projection and one product with a matrix that depends on P and A
-    alone, so a batch shares it. The guess need only mark the active constraints.
-    """
-    assert data.P is not None
-    rows, units, A = Rows(data.cone), data.units, data.A
-    weights = np.where(rows.mask(rows.equal), _EQUALITY_WEIGHT, 1.0).astype(A.dtype)
-    penalty = _PENALTY * divide(jnp.trace(data.P), jnp.sum(A * A)) * weights
-    factor = lapack.cholesky(data.P + A.T @ (penalty[:, None] * A))
-    inverse = lapack.cho_solve(factor, jnp.eye(len(factor), dtype=A.dtype))
-    # Far bounds would drown the others in rounding errors.
-    b = penalty * jnp.minimum(units.b, float(jnp.finfo(A.dtype).eps) ** -0.4)
-    q = units.q / units.weight
-
-    def sweep(_: int, carry: tuple) -> tuple:
-        z = carry[-1]
-        y, s = data.split(z)
-        x = inverse @ ((b - s - y) @ A - q)
-        return x, y, z + _RELAXATION * (penalty * (A @ x) + s - b)
-
-    start = jnp.zeros_like(q), jnp.zeros_like(b), jnp.zeros_like(b)
-    x, y, _ = jax.lax.fori_loop(0, _SWEEPS[min(rows.rank, 3)], sweep, start)
-    return x, units.weight * y
+def curves_down(curvature: LinearMap, like: Vector) -> Flag:
+    """Whether conjugate gradients from a random side meet negative curvature."""
+    probe, rtol = probes(1, like)[0], half_precision(like.dtype)
+    _, direction, _ = truncated_cg(curvature, probe, rtol, lambda h: h, _PRODUCTS)
+    return jnp.any(direction != 0)

@@ -1,81 +1,80 @@
 """The equation that gives a conic program's derivatives, exact or smoothed."""
 
-from typing import TYPE_CHECKING
+import dataclasses
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._arrays import Scalar, Vector, norm, stop_gradient
+from .._arrays import Flag, Scalar, Vector, divide, largest, norm, stop_gradient
 from .._backend.lanes import when_lane
+from .._cones.scaling import newton_scaling
 from .._linalg.dense import AbstractInverse
+from .._linalg.tolerances import epsilon, half_precision, rounding
 from .._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
 from .._newton.implicit import AbstractEquation
 from .._newton.line_search import backtrack
 from .._newton.solution import Answer
 from .._newton.status import Status
 from .._problem.matrices import times
-from .newton import newton_system, newton_target
-from .scaled import Scaled
-from .systems import NewtonSystem
+from .form import Form, Triple
+from .kkt import AbstractKKT, Factors
+from .polish import full_step
+from .residuals import Balance
 
-if TYPE_CHECKING:
-    from .problem import ConicProgram
-
-_WHOLE_UP_TO = 3000
-"""A derivative takes one factorisation, so it keeps the accurate one for longer."""
-_PASSES = 16
+_MEMORY = 6
+"""A derivative needs all digits from one solve, so it refines for longer than a step."""
+_ROUNDS = 6
+"""Each shrinks the part of a right-hand side that no step can meet by eps / shift."""
 
 
 class ProjectionEquation(AbstractEquation):
     """`P x + q + A'y = 0` and `A x + s = b` in (x, z), with y = project(z), s = y - z.
 
-    The root is in the program's own units, which are held fixed.
+    The root is in the balanced units of the solution, which are held fixed.
     """
 
-    problem: "ConicProgram"
+    form: Form
+    bounds: Vector
+    """The caller's b, which differs from the form's on the rows that are off."""
+    offset: Scalar
+    sign: int = eqx.field(static=True)
+    balance: Balance
+    kkt: AbstractKKT
     smoothing: Scalar | None
 
-    def residual(self, root: Vector) -> Vector:
-        problem, units, point = self.problem, self.problem._units, self.answer(root)
-        gradient = problem._sign * (problem._times_P(point.x) + problem.q)
-        gradient += times(problem.A, point.y, transposed=True)
-        slack = self._slack_error(point)
-        return jnp.concatenate([gradient / units.gradient, slack / units.slack])
+    def _point(self, root: Vector) -> Triple:
+        x, z = jnp.split(root, [self.form.q.size])
+        y = self.form.cone.dual._project(z, self.smoothing)
+        return Triple(x, y, y - z)
 
-    def _slack_error(self, point: Answer) -> Vector:
-        b = jnp.where(self.problem.b == jnp.inf, 0, self.problem.b)
-        return times(self.problem.A, point.x) + point.s - b
+    def residual(self, root: Vector) -> Vector:
+        return self.balance.form(self.form).errors(*self._point(root))
 
     def answer(self, root: Vector) -> Answer:
-        problem, units = self.problem, self.problem._units
-        x, z = jnp.split(root, [problem.q.size])
-        y = problem.cone.dual._project(z, self.smoothing)
-        point = problem._answer(*units.unscale(x, y, y - z))
+        form, (x, y, s) = self.form, self.balance.unscale(self._point(root))
+        y, Ax = jnp.where(form.off, 0, y), times(form.A, x)
         # The Lagrangian equals the objective at every root and is stationary there. So
         # its derivative is a subgradient also where x or y is not unique.
-        price = jnp.sum(point.y * jnp.where(units.far, 0, self._slack_error(point)))
-        return Answer(point.x, point.y, point.s, point.value + problem._sign * price)
+        value = jnp.sum(x * (form.times_P(x) / 2 + form.q)) + jnp.sum(
+            y * (Ax + s - form.b)
+        )
+        s = jnp.where(form.off, self.bounds - Ax, s)
+        return Answer(x, y, s, self.sign * value + self.offset)
 
     def inverse(self, root: Vector) -> AbstractInverse:
-        z = root[self.problem.q.size :]
-        return _Inverse(Scaled(self.problem), z, self.smoothing)
+        z = root[self.form.q.size :]
+        return _Inverse(self.balance.form(self.form), self.kkt, z, self.smoothing)
 
-
-def equation_at(
-    problem: "ConicProgram", answer: Answer, smoothing: Scalar | None
-) -> tuple[ProjectionEquation, Vector]:
-    """The equation and its root: the answer itself, or the smoothed point beside it."""
-    units = problem._units
-    x, y, s = units.scale(answer.x, answer.y, answer.s)
-    root = jnp.concatenate([x, y - s])
-    if smoothing is not None:
-        smoothing = jax.lax.stop_gradient(smoothing.astype(x.dtype))
-        smoothing = smoothing / units.primal / units.dual
-        limits = Limits(tol=float(jnp.finfo(x.dtype).eps) ** 0.75, max_steps=50)
-        root = iterate(
-            _Centring(Scaled(stop_gradient(problem)), smoothing), root, limits
-        ).point
-    return ProjectionEquation(problem, smoothing), root
+    def root(self, point: Triple) -> Vector:
+        """That of a solution, or the smoothed one beside it; NaN if there is none."""
+        x, y, s = self.balance.scale(point)
+        root = jnp.append(x, y - s)
+        if self.smoothing is None:
+            return root
+        limits = Limits(tol=epsilon(x.dtype) ** 0.75, max_steps=100)
+        run = iterate(_Centring(stop_gradient(self)), root, limits)
+        return jnp.where(run.residual <= half_precision(x.dtype), run.point, jnp.nan)
 
 
 class _Inverse(AbstractInverse):
@@ -85,55 +84,92 @@ class _Inverse(AbstractInverse):
     that a batch never holds the factors of all its lanes at once.
     """
 
-    data: Scaled
+    form: Form
+    kkt: AbstractKKT
     z: Vector
     smoothing: Scalar | None
 
     def _symmetric(self, r1: Vector, r2: Vector) -> tuple[Vector, Vector]:
         def solve(at: _Inverse, rhs: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-            system = NewtonSystem(at.data, at.z, _WHOLE_UP_TO, at.smoothing)
-            return system.solve(*rhs, _PASSES)
+            _, scaling = newton_scaling(at.form.cone, at.z, at.smoothing)
+            factors = at.kkt.factor(at.form, scaling)
+            step = _least_squares(factors, jnp.append(rhs[0], scaling.scale(rhs[1])))
+            dx, u = jnp.split(step, [rhs[0].size])
+            return dx, scaling.transposed(u)
 
-        return when_lane(jnp.array(True), solve, self, (r1, r2))
+        return when_lane(jnp.array(True), solve, self, (r1, r2), self.kkt.lanes)
 
     def solve(self, rhs: Vector) -> Vector:
-        A = self.data.A
-        r1, r2 = jnp.split(rhs, [A.shape[1]])
+        r1, r2 = jnp.split(rhs, [self.form.q.size])
         dx, dy = self._symmetric(r1, r2)
-        return jnp.concatenate([dx, A @ dx + dy - r2])
+        return jnp.append(dx, self.form.times_A(dx) + dy - r2)
 
     def solve_transposed(self, rhs: Vector) -> Vector:
-        A = self.data.A
-        c1, c2 = jnp.split(rhs, [A.shape[1]])
-        u, w = self._symmetric(c1 + c2 @ A, c2)
-        return jnp.concatenate([u, w - c2])
+        c1, c2 = jnp.split(rhs, [self.form.q.size])
+        u, w = self._symmetric(c1 + self.form.times_At(c2), c2)
+        return jnp.append(u, w - c2)
+
+
+def _least_squares(factors: Factors, rhs: Vector) -> Vector:
+    """The solution of the KKT system, in least squares if it is singular; or else NaN.
+
+    Refinement leaves the part of the right-hand side that lies in the null space, and
+    that part, divided by the shift, pollutes the solution. So it is taken out and the
+    solve begun again. In the end K must indeed vanish on all that was taken out.
+    """
+    factors = dataclasses.replace(factors, memory=max(factors.memory, _MEMORY))
+    noise, size = 2 * rounding(rhs.dtype), largest(rhs)
+
+    def again(carry: tuple) -> tuple:
+        met, _, _, count = carry
+        step, residual, correction = factors.refined(met, noise * size, noise)
+        exact = largest(residual) <= 2 * noise * (size + largest(step))
+        null = jnp.where(
+            jnp.arange(rhs.size) < factors.form.q.size, correction, -correction
+        )
+        null = divide(null, norm(null))
+        return met - jnp.sum(null * residual) * null, step, exact, count + 1
+
+    def unfinished(carry: tuple) -> Flag:
+        return ~carry[2] & (carry[3] < _ROUNDS)
+
+    start = rhs, jnp.zeros_like(rhs), jnp.array(False), 0
+    _, step, *_ = jax.lax.while_loop(unfinished, again, start)
+    unmet = rhs - factors.times(step)
+    tolerance = half_precision(rhs.dtype)
+    allowed = tolerance * size + max(tolerance, factors.shift) * largest(unmet)
+    return jnp.where(largest(factors.times(unmet)) <= 8 * allowed, step, jnp.nan)
 
 
 class _Centring(AbstractStrategy):
     """Damped Newton steps to the root of the smoothed equations."""
 
-    data: Scaled
-    smoothing: Scalar
+    equation: ProjectionEquation
 
     def _error(self, root: Vector) -> Scalar:
-        x, z = jnp.split(root, [self.data.units.q.size])
-        y = self.data.cone.dual._linearise(z, self.smoothing)[0]
-        return norm(self.data.relative(self.data.errors(x, y, y - z)))
+        """Relative to the terms at the solution, or to those that smoothing adds."""
+        equation = self.equation
+        assert equation.smoothing is not None
+        sizes = equation.balance.sizes + jnp.sqrt(equation.smoothing)
+        return norm(equation.residual(root) / sizes) / root.size**0.5
 
     def init(self, start: Vector) -> State:
         return State(start, self._error(start))
 
     def step(self, state: State) -> State:
-        x, z = jnp.split(state.point, [self.data.units.q.size])
-        system = newton_system(self.data, z, self.smoothing)
-        y = system.y
-        x, offset = newton_target(self.data, system, x, self.data.errors(x, y, y - z))
-        step = jnp.concatenate([x, y + offset]) - state.point
+        equation = self.equation
+        form = equation.balance.form(equation.form)
+        x, z = jnp.split(state.point, [form.q.size])
+        y, scaling = newton_scaling(form.cone, z, equation.smoothing)
+        factors = equation.kkt.factor(form, scaling)
+        *target, ok = full_step(factors, x, y, form.errors(x, y, y - z))
+        step = jnp.concatenate(target) - state.point
 
         def evaluate(length: Scalar) -> tuple[Scalar, Vector]:
             root = state.point + length * step
             return self._error(root), root
 
         trial = backtrack(evaluate, state.residual, -state.residual, tries=20)
-        status = jnp.where(trial.accepted, RUNNING, code(Status.stalled))
+        failure = jnp.where(ok, code(Status.stalled), code(Status.linear_solve_failed))
+        status = jnp.where(trial.accepted, RUNNING, failure)
         return State(trial.result, trial.merit, status=status)

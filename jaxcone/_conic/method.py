@@ -2,29 +2,26 @@
 
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._arrays import Scalar, as_real, divide, is_traced, select
+from .._arrays import Scalar, as_choice, as_real, is_traced, select
+from .._backend.lanes import when
 from .._cones.lifting import lift
-from .._newton.driver import Limits, iterate
-from .._newton.solution import Answer, Start
+from .._newton.driver import RUNNING, Limits, code, iterate
+from .._newton.solution import Start
 from .._newton.status import Status
 from .._problem.base import AbstractMethod, Outcome
-from .._problem.matrices import is_dense, times
-from .lifted import Lifted
+from .certificates import certify, is_certificate
+from .convexity import convexity_of, is_saddle
+from .kkt import choose_kkt
+from .lifting import Lifted
+from .phases import Phases
 from .problem import ConicProgram
-from .reduction import Reduction, worth_reducing
-from .scaled import Scaled
-from .steps import PathThenNewton
 
-
-def fits_in_memory(problem: ConicProgram) -> bool:
-    """Whether A and the KKT matrix have 5e7 entries at most, or ten times the data."""
-    n, m = problem.q.size, problem.b.size
-    matrices = [problem.A] if problem.P is None else [problem.A, problem.P]
-    stored = n * (m if problem.P is None else m + n) * all(map(is_dense, matrices))
-    return n * (n + m) <= max(5e7, 10 * stored)
+_WHOLE_UP_TO = 600
+"""Beyond this order, eliminating the cone rows saves more than it costs in accuracy."""
 
 
 class PathFollowing(AbstractMethod):
@@ -38,6 +35,8 @@ class PathFollowing(AbstractMethod):
         smoothing: None for exact derivatives. With a number mu > 0, in the units of the
             objective, the solution is still exact, but its derivatives are those of the
             point where `s o y = mu e`. They do not vanish at inactive constraints.
+        sparse: Whether to factor the KKT systems as sparse matrices. None does so where
+            the data are sparse and that is predicted to be faster.
 
     Example:
         >>> def nearest(b, method):  # to 0, with x <= b
@@ -49,10 +48,14 @@ class PathFollowing(AbstractMethod):
     """
 
     smoothing: Scalar | None
+    sparse: bool | None = eqx.field(static=True)
     _solves: ClassVar = (ConicProgram,)
     _max_steps: ClassVar = 200
 
-    def __init__(self, *, smoothing: ArrayLike | None = None):
+    def __init__(
+        self, *, smoothing: ArrayLike | None = None, sparse: bool | None = None
+    ):
+        self.sparse = as_choice("sparse", sparse)
         self.smoothing = mu = (
             None if smoothing is None else as_real("smoothing", smoothing)
         )
@@ -68,38 +71,46 @@ class PathFollowing(AbstractMethod):
     ) -> Outcome:
         lifting = lift(problem.cone)
         if lifting is None:
-            return self._run_symmetric(problem, start, limits)
+            return self._run_directly(problem, start, limits)
         lifted = Lifted(problem, lifting)
         start = None if start is None else lifted.start(start)
-        outcome = self._run_symmetric(lifted.program()._prepare(None)[0], start, limits)
-        answer = lifted.answer(outcome.answer, outcome.status == int(Status.unbounded))
-        return Outcome(answer, outcome.status, outcome.steps, outcome.history)
+        outcome = self._run_directly(lifted.program()._prepare(None)[0], start, limits)
+        answer, claim = lifted.answer(outcome.answer), outcome.status
+        # A certificate of the lifted program counts once it holds for the caller's.
+        status, proof = certify(
+            problem._form, problem._scales, answer.x, answer.y, limits.tol
+        )
+        proved = is_certificate(claim) & (status != RUNNING)
+        status = jnp.where(
+            proved,
+            status,
+            jnp.where(is_certificate(claim), code(Status.stalled), claim),
+        )
+        answer = problem._reported(select(proved, proof, answer), status)
+        return Outcome(answer, status, outcome.steps, outcome.history)
 
-    def _run_symmetric(
+    def _run_directly(
         self, problem: ConicProgram, start: Start | None, limits: Limits
     ) -> Outcome:
-        units, guess = problem._units, None
+        scales, guess = problem._scales, None
         if start is not None:
-            y = jnp.zeros_like(problem.b) if start.y is None else start.y
-            guess = start.x / units.variable, y / units.multiplier
-        data = Scaled(problem)
-        reduction = Reduction(data) if worth_reducing(data) else None
-        strategy = PathThenNewton(data, reduction, limits.tol, warm=start is not None)
-        run = iterate(strategy, guess, limits)
+            guess = start.x, jnp.zeros_like(problem.b) if start.y is None else start.y
+        form, *kkts = choose_kkt(problem._form, scales, self.sparse, _WHOLE_UP_TO)
+        convexity = None if form.P is None else convexity_of(form.P, scales)
+        phases = Phases(form, scales, *kkts, convexity, limits.tol, start is not None)
+        run = iterate(phases, guess, limits)
         status = run.status(limits)
-        infeasible = status == int(Status.infeasible)
-        unbounded = status == int(Status.unbounded)
-        x, y, s = units.unscale(*run.point.normalised())
-        s = jnp.where(units.far, problem.b - times(problem.A, x), s)
-        value = problem._answer(x, y, s).value
-
-        ray, certificate, ray_slack = units.unscale(*run.state.point.normalised())
-        price = jnp.sum(jnp.where(units.far, 0, problem.b * certificate))
-        y = jnp.where(
-            infeasible, divide(jnp.where(units.far, 0, certificate), -price), y
-        )
-        gain = -problem._sign * jnp.sum(problem.q * ray)
-        x, s = select(unbounded, (divide(ray, gain), divide(ray_slack, gain)), (x, s))
-        value = jnp.where(infeasible, problem._sign * jnp.inf, value)
-        value = jnp.where(unbounded, -problem._sign * jnp.inf, value)
-        return Outcome(Answer(x, y, s, value), status, run.steps, run.history)
+        point = select(is_certificate(status), run.state.point, run.point).normalised()
+        if convexity is not None:
+            # Within the tolerated margin of convexity, a KKT point may be a saddle.
+            doubtful = ~convexity.exact & (run.residual <= limits.tol**0.5)
+            _, saddle = when(
+                doubtful,
+                lambda found: (
+                    found[0],
+                    is_saddle(form, run.state.memory.balance, found[0]),
+                ),
+                (point, jnp.array(False)),
+            )
+            status = jnp.where(saddle, code(Status.nonconvex), status)
+        return Outcome(problem._reported(point, status), status, run.steps, run.history)

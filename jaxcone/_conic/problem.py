@@ -1,22 +1,43 @@
 """The convex conic program: its data and its optimality conditions."""
 
+import dataclasses
+import warnings
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Int
 
 from .._arrays import Scalar, Vector, as_real, as_vector, stop_gradient
 from .._cones.base import AbstractCone, as_cone
+from .._cones.rows import Rows
+from .._linalg.sparse import Pattern
 from .._newton.implicit import AbstractEquation
 from .._newton.solution import Answer, Start
+from .._newton.status import Status
 from .._problem.base import AbstractMethod, AbstractProblem, fit_start
-from .._problem.matrices import Linear, as_linear, cast, dtype_of, shape_of, times
-from .conditions import Products, optimality_error
-from .derivative import equation_at
-from .units import Units
+from .._problem.matrices import (
+    Linear,
+    as_linear,
+    cast,
+    dtype_of,
+    is_triangular,
+    pattern_of,
+    shape_of,
+    symmetric_part,
+    times,
+    with_pattern,
+)
+from .derivative import ProjectionEquation
+from .equilibration import Scales, scales_of
+from .form import Form, Triple
+from .kkt import choose_kkt
+from .residuals import Assessment, assess
+
+_WHOLE_UP_TO = 3000
+"""A derivative takes one factorisation, so it affords the accurate one up to this order."""
 
 
 class ConicProgram(AbstractProblem):
@@ -50,7 +71,9 @@ class ConicProgram(AbstractProblem):
     P: Linear | None
     offset: Scalar
     maximize: bool = eqx.field(static=True)
-    _known_units: Units | None = eqx.field(repr=False)
+    _patterns: tuple[Pattern | None, ...] = eqx.field(static=True, repr=False)
+    """Those of P and A, recorded while their indices are concrete."""
+    _known_scales: Scales | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -93,7 +116,15 @@ class ConicProgram(AbstractProblem):
         self.A = cast(matrices["A"], dtype)
         self.P = None if P is None else cast(matrices["P"], dtype)
         self.maximize = bool(maximize)
-        self._known_units = None
+        self._patterns = pattern_of(self.P), pattern_of(self.A)
+        self._known_scales = None
+        if P is not None and is_triangular(P):
+            warnings.warn(
+                "`P` is triangular, but only its symmetric part counts, so the entries "
+                "off the diagonal are halved. If it is one triangle of the matrix, pass "
+                "`P + P.T - diag(P)`.",
+                stacklevel=3,
+            )
 
     @property
     def _sign(self) -> int:
@@ -114,34 +145,77 @@ class ConicProgram(AbstractProblem):
     def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
         dtype = self.q.dtype
         prepared = eqx.tree_at(
-            lambda problem: problem._known_units,
+            lambda problem: problem._known_scales,
             self,
-            self._units,
+            self._scales,
             is_leaf=lambda node: node is None,
         )
         return prepared, fit_start(start, self.q.size, self.b.size, dtype), dtype
 
+    def _minimisation(self) -> Form:
+        """The data with the objective to minimise, and no row switched off."""
+        P = None
+        if self.P is not None:
+            P = symmetric_part(with_pattern(self.P, self._patterns[0]), self._sign)
+        A, off = with_pattern(self.A, self._patterns[1]), jnp.zeros(self.b.shape, bool)
+        return Form(P, self._sign * self.q, A, self.b, self.cone, off)
+
     @property
-    def _units(self) -> Units:
-        if self._known_units is not None:
-            return self._known_units
-        data = self.P, self._sign * self.q, self.A, self.b, self.cone
-        return Units(*stop_gradient(data))
+    def _scales(self) -> Scales:
+        if self._known_scales is not None:
+            return self._known_scales
+        return scales_of(stop_gradient(self)._minimisation().for_products())
+
+    @property
+    def _form(self) -> Form:
+        """What the stages work on."""
+        off = self._scales.off
+        return dataclasses.replace(
+            self._minimisation(), b=jnp.where(off, 1, self.b), off=off
+        )
+
+    def _triple(self, answer: Answer) -> Triple:
+        """An answer as a point of the form."""
+        return Triple(answer.x, answer.y, jnp.where(self._scales.off, 1, answer.s))
+
+    def _reported(
+        self, point: Triple, status: Int[Array, ""] | int = Status.solved
+    ) -> Answer:
+        """The answer for a point of the form, or for the certificate of that status."""
+        (x, y, s), off = point, self._scales.off
+        unbounded = jnp.equal(status, int(Status.unbounded))
+        s = jnp.where(off, jnp.where(unbounded, 0, self.b) - times(self.A, x), s)
+        value = self._answer(x, y, s).value
+        value = jnp.where(status == int(Status.infeasible), self._sign * jnp.inf, value)
+        value = jnp.where(unbounded, -self._sign * jnp.inf, value)
+        return Answer(x, jnp.where(off, 0, y), s, value)
+
+    def _assess(self, answer: Answer) -> Assessment:
+        form = self._form.for_products()
+        return assess(form, self._scales, self._triple(answer), in_cones=False)
 
     def _residual(self, answer: Answer) -> Scalar:
-        units = self._units
-        point = units.scale(answer.x, answer.y, answer.s)
-        _, y, s = point
-        products = Products(
-            Px=self._sign * self._times_P(answer.x) / units.gradient,
-            Ax=times(self.A, answer.x) / units.slack,
-            Ay=times(self.A, answer.y, transposed=True) / units.gradient,
-        )
-        # y is in the dual cone exactly if -y projects to 0.
-        inside, polar = jax.vmap(self.cone._project)(jnp.stack([s, -y]))
-        return optimality_error(units, point, products, (s - inside, polar))
+        # A row that is off must hold all the same, and carry no multiplier.
+        holds = (Rows(self.cone).free | (answer.s >= 0)) & (answer.y == 0)
+        residual = self._assess(answer).residual
+        return jnp.where(jnp.all(holds | ~self._scales.off), residual, residual + 1)
 
     def _equation(
         self, answer: Answer, method: AbstractMethod
     ) -> tuple[AbstractEquation, Vector]:
-        return equation_at(self, answer, getattr(method, "smoothing", None))
+        smoothing = getattr(method, "smoothing", None)
+        if smoothing is not None:
+            smoothing = jax.lax.stop_gradient(smoothing.astype(self.q.dtype))
+        sparse = getattr(method, "sparse", None)
+        form, _, kkt = choose_kkt(self._form, self._scales, sparse, _WHOLE_UP_TO)
+        balance = stop_gradient(self)._assess(answer).balance
+        equation = ProjectionEquation(
+            form,
+            self.b,
+            self.offset,
+            self._sign,
+            balance,
+            stop_gradient(kkt),
+            smoothing,
+        )
+        return equation, equation.root(self._triple(answer))

@@ -2,20 +2,17 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 
-from .._arrays import Flag, Scalar, Vector, power_of_two, select
+from .._arrays import Flag, Scalar, Vector, power_of_two
 from .._cones import Free
 from .._cones.base import AbstractCone
-from .._conic.conditions import Products, certificate_errors
+from .._conic.certificates import certify
+from .._conic.convexity import MARGIN, curves_down
+from .._conic.form import Triple
 from .._conic.problem import ConicProgram
-from .._linalg.krylov import truncated_cg
-from .._newton.driver import RUNNING, code
 from .._newton.solution import Answer, Start
-from .._newton.status import Status
-from .._problem.matrices import largest_entries, times
-from .._problem.sizes import probes
+from .._problem.matrices import diagonal_of, largest_entries, times
 from .problem import NonlinearProgram, PreparedProgram
 from .smooth import AbstractProgram, Code
 
@@ -38,18 +35,16 @@ class _Convex(AbstractProgram):
 
     def g(self, x: Vector) -> Vector:
         p = self.problem
-        return jnp.where(p._units.far, 1, p.b - times(p.A, x))
+        return jnp.where(p._scales.off, 1, p.b - times(p.A, x))
 
     def answer(self, x: Vector, y: Vector, s: Vector) -> Answer:
-        p, far = self.problem, self.problem._units.far
-        s = jnp.where(far, p.b - times(p.A, x), s)
-        return p._answer(x, jnp.where(far, 0, y), s)
+        return self.problem._reported(Triple(x, y, s))
 
     def stacked_slack(self, answer: Answer) -> Vector:
-        return jnp.where(self.problem._units.far, 1, answer.s)
+        return jnp.where(self.problem._scales.off, 1, answer.s)
 
     def lengths(self, x: Vector) -> Vector:
-        unit = self.problem._units.variable
+        unit = self.problem._scales.x
         return unit * power_of_two(jnp.maximum(jnp.mean(jnp.abs(x / unit)), 1))
 
     def slopes(self, x: Vector, lengths: Vector) -> tuple[Vector, Vector]:
@@ -60,40 +55,19 @@ class _Convex(AbstractProgram):
         return forces, largest_entries(p.A, lengths)
 
     def is_nonconvex(self) -> Flag:
-        p, units = self.problem, self.problem._units
-        if p.P is None:
+        form, columns = self.problem._form, self.problem._scales.columns
+        if form.P is None:
             return jnp.array(False)
-
-        def curvature(h: Vector) -> Vector:
-            # Matrices stored to a few digits are indefinite by about this much.
-            slack = 1e-4 * units.curvature * h
-            return p._sign * units.columns * p._times_P(units.columns * h) + slack
-
-        probe = probes(1, p.q)[0]
-        return jnp.any(truncated_cg(curvature, probe, 1e-5, lambda h: h, 200)[1] != 0)
+        scaled = form.scaled(columns, self.problem._scales.rows)
+        margin = MARGIN * jnp.abs(diagonal_of(form.P)) * columns**2
+        return curves_down(lambda h: scaled.times_P(h) + margin * h, columns)
 
     def disprove(
         self, answer: Answer, drift: Vector, tol: float
     ) -> tuple[Code, Answer]:
-        p, units, x = self.problem, self.problem._units, answer.x
-        Ax, drift = times(p.A, x), jnp.where(units.far, 0, drift)
-        s, outside = jax.vmap(p.cone._project)(jnp.stack([-Ax, -drift]))
-        y = drift + outside
-        products = Products(
-            Px=p._sign * p._times_P(x) / units.gradient,
-            Ax=Ax / units.slack,
-            Ay=times(p.A, y, transposed=True) / units.gradient,
-        )
-        errors = certificate_errors(units, units.scale(x, y, s), products, tol)
-        infeasible, unbounded = (error <= tol for error in errors)
-        price, gain = jnp.where(units.far, 0, p.b) @ y, -p._sign * p.q @ x
-        worst = jnp.full_like(answer.value, p._sign * jnp.inf)
-        status = jnp.where(unbounded, code(Status.unbounded), RUNNING)
-        return select(
-            infeasible,
-            (code(Status.infeasible), Answer(x, y / -price, answer.s, worst)),
-            (status, Answer(x / gain, answer.y, s / gain, -worst)),
-        )
+        p, drift = self.problem, self.cone.dual._project(drift)
+        status, proof = certify(p._form, p._scales, answer.x, drift, tol)
+        return status, p._reported(proof, status)
 
 
 def as_program(problem: Program) -> AbstractProgram:

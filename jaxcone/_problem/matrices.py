@@ -178,6 +178,21 @@ def diagonal_of(matrix: Linear) -> Vector:
     return times(entrywise(lambda entries: jnp.where(kept, entries, 0), matrix), ones)
 
 
+def is_triangular(value: Any) -> bool:
+    """Whether a concrete square matrix has entries on just one side of its diagonal."""
+    if is_traced(value) or callable(value) or is_operator(value):
+        return False
+    if isinstance(value, sparse.BCSR | Sparse):
+        return False
+    if isinstance(value, sparse.BCOO):
+        rows, columns = np.asarray(value.indices)[np.asarray(value.data) != 0].T
+    else:
+        rows, columns = (
+            value if scipy.sparse.issparse(value) else np.asarray(value)
+        ).nonzero()
+    return bool(np.any(rows < columns) != np.any(rows > columns))
+
+
 def is_operator(matrix: Linear) -> bool:
     """Whether only products are known."""
     return isinstance(matrix, lx.AbstractLinearOperator)

@@ -11,6 +11,7 @@ from .._cones.rows import Rows
 from .._linalg.krylov import krylov_solve
 from .._newton.solution import Answer, Start
 from .._problem.matrices import times, to_dense
+from .form import Triple
 from .problem import ConicProgram
 
 
@@ -46,7 +47,7 @@ class Lifted(eqx.Module):
         rtol = float(jnp.finfo(slack.dtype).eps) ** 0.7
         u = jnp.zeros(k, slack.dtype)
         if k:
-            equal = rows.mask(rows.equal)
+            equal = rows.equal
 
             def pull(s: Vector, u: Vector) -> Vector:
                 return self._transpose(jnp.where(equal, self.lifting.apply(s, u), 0))[1]
@@ -69,12 +70,11 @@ class Lifted(eqx.Module):
         )
         return Start(jnp.concatenate([start.x, u]), spread(w))
 
-    def answer(self, lifted: Answer, ray: jax.Array) -> Answer:
-        """The answer in the original variables. For a ray, the slack is `-A x`."""
+    def answer(self, lifted: Answer) -> Triple:
+        """The point in the original variables."""
         old = self.original
         x = lifted.x[: old.q.size]
-        s = jnp.where(ray, 0, old.b) - times(old.A, x)
-        return Answer(x, self._transpose(lifted.y)[0], s, lifted.value)
+        return Triple(x, self._transpose(lifted.y)[0], old.b - times(old.A, x))
 
     def _transpose(self, y: Vector) -> tuple[Vector, Vector]:
         like = self.original.b, jnp.zeros(self.lifting.extra, y.dtype)

@@ -1,0 +1,300 @@
+"""What an interior-point step needs of a cone, block by block.
+
+For s inside the cone and y inside its dual, a block gives a W with `W s = inv(W') y = v`.
+In the coordinates `W ds` and `inv(W') dy`, the central path is linearised as
+
+    ds + dy = -v + sigma mu centring - corrector.
+
+A symmetric cone takes the scaling of Nesterov and Todd from its Jordan algebra. Then the
+centring is `inv(v)`, and the corrector u solves `v o u = ds o dy` for the predictor.
+"""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from .._arrays import Flag, Scalar, Vector, matmul
+from .._backend import lapack
+from .._linalg import jacobi
+from .algebra import AbstractAlgebra, Eigenvalues, Frame
+from .base import AbstractCone
+from .nonsymmetric import AbstractNonsymmetricCone
+from .orthant import Orthant
+from .product import as_product
+from .psd import PSD, Square, _pack, smat
+from .scaling import AbstractBlockScaling, Scaling, Spectral, of_subspace
+from .subspaces import Free, Zero
+
+_NEIGHBOURHOOD = 0.1
+"""How far a nonsymmetric block's own mu may fall below that of the whole point."""
+
+
+class AbstractInteriorBlock(eqx.Module):
+    """One block at a pair (s, y). It holds NaN unless both are inside their cones."""
+
+    scaling: eqx.AbstractVar[AbstractBlockScaling]
+    v: eqx.AbstractVar[Vector]
+    centring: eqx.AbstractVar[Vector]
+
+    @abc.abstractmethod
+    def unscale(self, h: Vector) -> Vector:
+        """`inv(W) h`."""
+
+    @abc.abstractmethod
+    def corrector(self, ds: Vector, dy: Vector) -> Vector:
+        """The higher-order term for the predictor's scaled step."""
+
+    def approach(self, h: Vector) -> Scalar:
+        """The r for which `v + h / r` is on the boundary, if it has a closed form."""
+        return jnp.zeros((), h.dtype)
+
+
+class _Subspace(AbstractInteriorBlock):
+    """An equality or a free row, which has no barrier."""
+
+    scaling: Spectral
+    v: Vector
+    centring: Vector
+
+    def __init__(self, cone: Zero | Free, s: Vector, y: Vector):
+        self.scaling = of_subspace(cone, s)
+        self.v = self.centring = jnp.zeros_like(s)
+
+    def unscale(self, h: Vector) -> Vector:
+        return jnp.zeros_like(h)
+
+    def corrector(self, ds: Vector, dy: Vector) -> Vector:
+        return jnp.zeros_like(ds)
+
+
+class _Scalars(AbstractInteriorBlock):
+    """`W = sqrt(y / s)`."""
+
+    scaling: Spectral
+    v: Vector
+    centring: Vector
+
+    def __init__(self, cone: Orthant, s: Vector, y: Vector):
+        self.v = jnp.where(s > 0, jnp.sqrt(s * y), jnp.nan)
+        self.centring = 1 / self.v
+        self.scaling = Spectral(cone, None, y * self.centring, None)
+
+    def unscale(self, h: Vector) -> Vector:
+        return h / self.scaling.w
+
+    def corrector(self, ds: Vector, dy: Vector) -> Vector:
+        return ds * dy * self.centring
+
+    def approach(self, h: Vector) -> Scalar:
+        return -(h * self.centring)[0]
+
+
+class _Jordan(AbstractInteriorBlock):
+    """`W = Q(w^(-1/2))` with `w = Q(s^(1/2)) (Q(s^(1/2)) y)^(-1/2)`, in any algebra."""
+
+    scaling: Spectral
+    v: Vector
+    centring: Vector
+    values: Eigenvalues
+    frame: Frame
+
+    def __init__(self, cone: AbstractCone, s: Vector, y: Vector):
+        algebra = cone._algebra
+        assert algebra is not None
+        values, frame = algebra._decompose(s)
+        root = jnp.multiply(*algebra._pairs(jnp.sqrt(values)))
+        values, inner = algebra._decompose(algebra._scale(frame, root, y))
+        w = algebra._scale(frame, root, algebra._compose(inner, jax.lax.rsqrt(values)))
+        values, frame = algebra._decompose(w)
+        self.scaling = Spectral(algebra, frame, _inverse_root(algebra, values), None)
+        self.v = self.scaling.scale(s)
+        self.values, self.frame = algebra._decompose(self.v)
+        self.centring = algebra._compose(self.frame, 1 / self.values)
+
+    def unscale(self, h: Vector) -> Vector:
+        return self.scaling.weigh(1 / self.scaling.w, h)
+
+    def corrector(self, ds: Vector, dy: Vector) -> Vector:
+        algebra = self.scaling.basis
+        weights = 2 / jnp.add(*algebra._pairs(self.values))
+        return algebra._scale(self.frame, weights, algebra._product(ds, dy))
+
+    def approach(self, h: Vector) -> Scalar:
+        algebra = self.scaling.basis
+        h = algebra._scale(self.frame, _inverse_root(algebra, self.values), h)
+        return -algebra._decompose(h)[0][0]
+
+
+def _inverse_root(algebra: AbstractAlgebra, values: Eigenvalues) -> Array:
+    """The weights of `Q(x^(-1/2))`, for the x with these eigenvalues."""
+    return jnp.multiply(*algebra._pairs(jax.lax.rsqrt(values)))
+
+
+class Congruence(AbstractBlockScaling):
+    """`W H = R H R'` on symmetric matrices."""
+
+    R: Square
+
+    def scale(self, h: Vector) -> Vector:
+        return _pack(matmul(matmul(self.R, smat(h)), self.R.T))
+
+    def transposed(self, u: Vector) -> Vector:
+        return _pack(matmul(matmul(self.R.T, smat(u)), self.R))
+
+    def gain(self) -> Scalar:
+        return jnp.sum(self.R * self.R)
+
+
+class _Matrices(AbstractInteriorBlock):
+    """The congruence that makes v diagonal, which takes a quarter of the work."""
+
+    scaling: Congruence
+    inverse: Congruence
+    v: Vector
+    centring: Vector
+    values: Eigenvalues
+
+    def __init__(self, cone: PSD, s: Vector, y: Vector):
+        lower = lapack.cholesky(smat(s), symmetrize_input=False)
+        square = matmul(matmul(lower.T, smat(y)), lower)
+        values, frame = jacobi.eigh(square / 2 + square.T / 2)
+        self.values = values = jnp.sqrt(values)
+        roots = jnp.sqrt(values)
+        inverse = lapack.solve_triangular(lower, frame, lower=True, trans=1)
+        self.scaling = Congruence(roots[:, None] * inverse.T)
+        self.inverse = Congruence(matmul(lower, frame) / roots[None, :])
+        self.v, self.centring = _pack(jnp.diag(values)), _pack(jnp.diag(1 / values))
+
+    def unscale(self, h: Vector) -> Vector:
+        return self.inverse.scale(h)
+
+    def corrector(self, ds: Vector, dy: Vector) -> Vector:
+        product = matmul(smat(ds), smat(dy))
+        sums = self.values[:, None] + self.values[None, :]
+        return _pack((product + product.T) / sums)
+
+    def approach(self, h: Vector) -> Scalar:
+        roots = jax.lax.rsqrt(self.values)
+        scaled = roots[:, None] * smat(h) * roots[None, :]
+        return -jacobi.eigh(scaled / 2 + scaled.T / 2)[0][0]
+
+
+class _Explicit(AbstractBlockScaling):
+    W: Float[Array, "3 3"]
+
+    # Written out, since XLA's products of tiny matrices do not fuse.
+    def scale(self, h: Vector) -> Vector:
+        return self.W[:, 0] * h[0] + self.W[:, 1] * h[1] + self.W[:, 2] * h[2]
+
+    def transposed(self, u: Vector) -> Vector:
+        return _Explicit(self.W.T).scale(u)
+
+    def gain(self) -> Scalar:
+        return jnp.max(jnp.abs(self.W))
+
+
+class _Nonsymmetric(AbstractInteriorBlock):
+    """The cone's own scaling `H = R R'`, with `W = inv(R)`."""
+
+    cone: AbstractNonsymmetricCone
+    y: Vector
+    scaling: _Explicit
+    inverse: _Explicit
+    v: Vector
+    centring: Vector
+
+    def __init__(self, cone: AbstractNonsymmetricCone, s: Vector, y: Vector):
+        R, shadow = cone._scaling(s, y)
+        cofactors = jnp.cross(jnp.roll(R.T, -1, 0), jnp.roll(R.T, -2, 0))
+        self.cone, self.y, self.inverse = cone, y, _Explicit(R)
+        self.scaling = _Explicit(cofactors / jnp.sum(cofactors[0] * R[:, 0]))
+        self.v, self.centring = self.inverse.transposed(y), self.scaling.scale(shadow)
+
+    def unscale(self, h: Vector) -> Vector:
+        return self.inverse.scale(h)
+
+    def corrector(self, ds: Vector, dy: Vector) -> Vector:
+        ds, dy = self.unscale(ds), self.scaling.transposed(dy)
+        return self.scaling.scale(self.cone._corrector(self.y, ds, dy))
+
+
+def _block(cone: AbstractCone, s: Vector, y: Vector) -> AbstractInteriorBlock:
+    if isinstance(cone, Zero | Free):
+        return _Subspace(cone, s, y)
+    if isinstance(cone, AbstractNonsymmetricCone):
+        return _Nonsymmetric(cone, s, y)
+    if isinstance(cone, Orthant):
+        return _Scalars(cone, s, y)
+    return _Matrices(cone, s, y) if isinstance(cone, PSD) else _Jordan(cone, s, y)
+
+
+class Interior:
+    """All blocks of a cone at a pair (s, y)."""
+
+    def __init__(self, cone: AbstractCone, s: Vector, y: Vector):
+        product = as_product(cone)
+        self._layout = layout = product._layout
+        self._blocks = blocks = list(
+            map(jax.vmap(_block), product._groups, layout.split(s), layout.split(y))
+        )
+        self.scaling = Scaling([b.scaling for b in blocks], layout, singular=False)
+        self.v = layout.join([block.v for block in blocks], s)
+        self.centring = layout.join([block.centring for block in blocks], s)
+
+    def _each(self, method: str, *vectors: Vector) -> list:
+        call = jax.vmap(lambda block, *parts: getattr(block, method)(*parts))
+        return list(map(call, self._blocks, *map(self._layout.split, vectors)))
+
+    def unscale(self, h: Vector) -> Vector:
+        """`inv(W) h`, and 0 on equalities and free rows."""
+        return self._layout.join(self._each("unscale", h), h)
+
+    def corrector(self, ds: Vector, dy: Vector) -> Vector:
+        """The higher-order term for the predictor's scaled step."""
+        return self._layout.join(self._each("corrector", ds, dy), ds)
+
+    def approach(self, h: Vector) -> Scalar:
+        """The r >= 0 for which `v + h / r` first meets a symmetric block's boundary."""
+        rates = [*self._each("approach", h), jnp.zeros(1, h.dtype)]
+        return jnp.max(jnp.concatenate(rates))
+
+
+def centre(cone: AbstractCone, dtype: DTypeLike) -> tuple[Vector, Vector]:
+    """s and y on the central path at mu = 1. `<s, y>` is the barrier's degree."""
+
+    def of_block(block: AbstractCone, zero: Vector) -> tuple[Vector, Vector]:
+        if isinstance(block, AbstractNonsymmetricCone):
+            return block._centre(dtype)
+        e = zero if block._algebra is None else block._algebra._identity(dtype)
+        return e, e
+
+    product, zero = as_product(cone), jnp.zeros(cone.dim, dtype)
+    pairs = product._map(of_block, zero)
+    s, y = (product._layout.join([pair[k] for pair in pairs], zero) for k in (0, 1))
+    return s, y
+
+
+def is_symmetric(cone: AbstractCone) -> bool:
+    """Whether `Interior.approach` knows the boundary of every block."""
+    groups = as_product(cone)._groups
+    return not any(isinstance(group, AbstractNonsymmetricCone) for group in groups)
+
+
+def is_central(cone: AbstractCone, s: Vector, y: Vector, mu: Scalar) -> Flag:
+    """Whether the nonsymmetric blocks are inside their cones, and near the path."""
+
+    def admissible(block: AbstractNonsymmetricCone, s: Vector, y: Vector) -> Flag:
+        return block._inside(s, y) & (block._proximity(s, y) >= _NEIGHBOURHOOD * mu)
+
+    product = as_product(cone)
+    parts = zip(product._groups, *map(product._layout.split, (s, y)), strict=True)
+    flags = [
+        jnp.all(jax.vmap(admissible)(group, s, y))
+        for group, s, y in parts
+        if isinstance(group, AbstractNonsymmetricCone)
+    ]
+    return jnp.all(jnp.stack(flags))

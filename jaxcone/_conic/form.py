@@ -1,0 +1,150 @@
+"""A conic program as the stages see it: a minimisation, in units of their choice."""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool
+
+from .._arrays import Scalar, Vector
+from .._cones.base import AbstractCone
+from .._linalg.dense import Matrix
+from .._problem.matrices import (
+    Linear,
+    Sparse,
+    absolute_times,
+    is_operator,
+    times,
+    to_dense,
+)
+
+
+class Triple(NamedTuple):
+    """The variables, the multiplier and the slack."""
+
+    x: Vector
+    y: Vector
+    s: Vector
+
+
+class Point(eqx.Module):
+    """A point (x, y, s, tau, kappa) of the embedding, which stands for `(x, y, s) / tau`.
+
+    It is one array, because a batched loop compiles a kernel for each that it carries.
+    """
+
+    entries: Vector
+    n: int = eqx.field(static=True)
+
+    def __init__(
+        self, x: Vector, y: Vector, s: Vector, tau: ArrayLike = 1, kappa: ArrayLike = 1
+    ):
+        scalars = (jnp.full(1, scalar, x.dtype) for scalar in (tau, kappa))
+        self.entries, self.n = jnp.concatenate([x, y, s, *scalars]), x.size
+
+    def parts(self) -> tuple[Triple, Scalar, Scalar]:
+        """(x, y, s), tau and kappa."""
+        entries, n = self.entries, self.n
+        middle = (n + entries.size - 2) // 2
+        triple = Triple(entries[:n], entries[n:middle], entries[middle:-2])
+        return triple, entries[-2], entries[-1]
+
+    def normalised(self) -> Triple:
+        """`(x, y, s) / tau`."""
+        triple, tau, _ = self.parts()
+        return Triple(*(part / tau for part in triple))
+
+
+class Form(eqx.Module):
+    """Minimise `x'Px / 2 + q'x` with `s = b - A x` in the cone, for a symmetric P.
+
+    A change of units rescales q and b, and leaves the stored matrices alone so that a
+    batch still shares them. The matrices meant are `diag(columns) P diag(columns)` and
+    `diag(rows) A diag(columns)`.
+    """
+
+    P: Linear | None
+    q: Vector
+    A: Linear
+    b: Vector
+    cone: AbstractCone
+    off: Bool[Array, " m"]
+    """The rows that cannot bind. They read `0 x <= b` with a finite b > 0."""
+    columns: Vector | None = None
+    rows: Vector | None = None
+
+    def scaled(self, columns: Vector, rows: Vector) -> Self:
+        """The program in `x / columns`, `y / rows` and `s * rows`."""
+        assert self.columns is None
+        q, b = columns * self.q, rows * self.b
+        return dataclasses.replace(self, q=q, b=b, columns=columns, rows=rows)
+
+    def with_all_rows(self) -> Self:
+        """With no row off, so that its matrices do not depend on b."""
+        return dataclasses.replace(self, off=jnp.zeros(self.b.shape, bool))
+
+    def densified(self) -> Self:
+        """With every entry stored, except in an operator."""
+        P, A = (
+            M if M is None or is_operator(M) else to_dense(M) for M in (self.P, self.A)
+        )
+        return dataclasses.replace(self, P=P, A=A)
+
+    def for_products(self) -> Self:
+        """Dense if A is so small or so full that indices would only cost time."""
+        m, n = self.b.size, self.q.size
+        stored = self.A.values.size if isinstance(self.A, Sparse) else 0
+        return self.densified() if n * (n + m) <= max(2000, 4 * stored) else self
+
+    def by_column(self, vector: Vector) -> Vector:
+        """`columns * vector`."""
+        return vector if self.columns is None else self.columns * vector
+
+    def by_row(self, vector: Vector) -> Vector:
+        """`rows * vector`, and 0 on the rows that are off."""
+        return jnp.where(
+            self.off, 0, vector if self.rows is None else self.rows * vector
+        )
+
+    def times_P(self, x: Vector, *, absolute: bool = False) -> Vector:
+        """`P x`, or `abs(P) x`."""
+        if self.P is None:
+            return jnp.zeros_like(x)
+        multiply = absolute_times if absolute else times
+        return self.by_column(multiply(self.P, self.by_column(x)))
+
+    def times_A(self, x: Vector, *, absolute: bool = False) -> Vector:
+        """`A x`, or `abs(A) x`."""
+        multiply = absolute_times if absolute else times
+        return self.by_row(multiply(self.A, self.by_column(x)))
+
+    def times_At(self, y: Vector, *, absolute: bool = False) -> Vector:
+        """`A'y`, or `abs(A)'y`."""
+        multiply = absolute_times if absolute else times
+        return self.by_column(multiply(self.A, self.by_row(y), transposed=True))
+
+    def matrices(self) -> tuple[Matrix, Matrix]:
+        """The P and A that are meant, with every entry stored."""
+        dtype, n = self.q.dtype, self.q.size
+        columns = self.by_column(jnp.ones_like(self.q))
+        rows = self.by_row(jnp.ones_like(self.b))
+        P = (
+            jnp.zeros((n, n), dtype)
+            if self.P is None
+            else to_dense(self.P).astype(dtype)
+        )
+        A = to_dense(self.A).astype(dtype)
+        return columns[:, None] * P * columns[None, :], rows[:, None] * A * columns[
+            None, :
+        ]
+
+    def errors(self, x: Vector, y: Vector, s: Vector) -> Vector:
+        """`P x + q + A'y` and `A x + s - b`, end to end."""
+        gradient = self.times_P(x) + self.q + self.times_At(y)
+        return jnp.concatenate([gradient, s - (self.b - self.times_A(x))])
+
+    def split(self, z: Vector) -> tuple[Vector, Vector]:
+        """The complementary y and s with `y - s = z`, by Moreau's decomposition."""
+        y = self.cone.dual._linearise(z)[0]
+        return y, y - z

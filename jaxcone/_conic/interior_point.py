@@ -1,0 +1,209 @@
+"""A predictor-corrector step along the central path of the homogeneous embedding.
+
+The embedding (Goulart and Chen, "Clarabel: an interior-point solver for conic programs
+with quadratic objectives") asks for s in K, y in K* and tau, kappa >= 0 with
+
+    rx = P x + A'y + q tau = 0,    ry = A x + s - b tau = 0,
+    kappa + q'x + b'y + x'Px / tau = 0,    <s, y> = tau kappa = 0.
+
+Write the step as t = dtau / tau times the current point, plus a remainder. To shrink the
+residuals by the factor sigma, the remainder solves, with theta = 1 - sigma + t and in the
+cone's scaled coordinates,
+
+    P dx + A'dy = -theta rx,    A dx + ds = -theta ry,
+    ds + dy = -(1 + 2 t) v + sigma mu centring - corrector,
+    t (s'y + tau kappa) = rx'dx - ry'dy - <v, corrector> - the corrector of tau kappa.
+
+Neither q nor b appears, so nothing large cancels near a solution or beside a huge bound.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._arrays import Flag, Scalar, Vector, largest
+from .._cones.interior import Interior, centre, is_central, is_symmetric
+from .._linalg.tolerances import growth_limit
+from .._newton.line_search import backtrack
+from .equilibration import Scales
+from .form import Form, Point, Triple
+from .kkt import AbstractKKT
+from .residuals import Balance, typical_slack
+
+_FORCING = 1e-3
+"""The share of the residuals that a linear solve may leave: less than a step removes."""
+_SHRINK = 0.8
+"""The factor by which a step is shortened until the nonsymmetric blocks accept it."""
+
+
+def path_weights(form: Form, scales: Scales) -> tuple[Vector, Scalar]:
+    """Each block's share of mu along the path, and the first mu.
+
+    The shares are 1, except for blocks far lighter than the heaviest. On the central
+    path itself, those would get multipliers that swamp their own costs.
+    """
+    own = scales.image * scales.multiplier
+    own = jnp.where(form.off | ~(own > 0), jnp.inf, own)
+    mu = jnp.max(scales.x * scales.gradient)
+    return jnp.minimum(growth_limit(own.dtype) * own / mu, 1), mu
+
+
+def initial_point(form: Form, scales: Scales) -> Point:
+    """A point of the path whose slacks and multipliers are as large as the data suggest."""
+    s, y = centre(form.cone, form.b.dtype)
+    slack, (weights, mu) = typical_slack(form, scales), path_weights(form, scales)
+    return Point(jnp.zeros_like(form.q), y * (weights * mu / slack), s * slack, 1, mu)
+
+
+class _Direction(NamedTuple):
+    """The remainder, with ds and dy in scaled coordinates, and the step along it."""
+
+    dx: Vector
+    dy: Vector
+    ds: Vector
+    t: Scalar
+    t_kappa: Scalar
+    """dkappa / kappa."""
+    longest: Scalar
+    """The longest step that stays in the cones, up to 2."""
+
+
+class _Linearisation:
+    """The embedding at one point, in balanced units, with its factored KKT system."""
+
+    def __init__(
+        self,
+        form: Form,
+        kkt: AbstractKKT,
+        weights: Vector,
+        point: Triple,
+        tau: Scalar,
+        kappa: Scalar,
+    ):
+        self.form, self.point, self.tau, self.kappa = form, point, tau, kappa
+        x, y, s = point
+        self.cone = cone = Interior(form.cone, s, y)
+        self.factors = kkt.factor(form, cone.scaling)
+        rx = form.times_P(x) + form.times_At(y) + form.q * tau
+        ry = form.times_A(x) + s - form.b * tau
+        self.residual = jnp.append(rx, cone.scaling.scale(ry))
+        self.gap = jnp.sum(cone.v**2) + tau * kappa
+        self.weights = weights
+        self.degree = jnp.sum(weights * jnp.multiply(*centre(form.cone, x.dtype))) + 1
+        self.accuracy = _FORCING * largest(
+            jnp.append(
+                rx, self.residual[x.size :] / jnp.maximum(cone.scaling.gains(s), 1)
+            )
+        )
+
+    def predictor_and_corrector(self) -> tuple[_Direction, Flag]:
+        """Mehrotra's direction, and whether its three solves succeeded.
+
+        They are rounds of a loop, so that the solve is compiled once. The first gives
+        the part of the remainder that is proportional to theta.
+        """
+        v, n = self.cone.v, self.point.x.size
+        zero = jnp.zeros_like(self.tau)
+
+        def stage(carry: tuple) -> tuple:
+            count, last, proportional, ok = carry
+            sigma = jnp.where(count < 2, 0, (1 - jnp.minimum(last.longest, 1)) ** 3)
+            corrector = self.cone.corrector(last.ds + last.t * v, last.dy + last.t * v)
+            centring = (
+                sigma * self.gap / self.degree * self.weights * self.cone.centring
+            )
+            fixed = (2 * sigma - 1) * v + corrector - centring
+            first = jnp.pad(2 * v, (n, 0)) - self.residual
+            rhs = jnp.where(count == 0, first, jnp.pad(fixed, (n, 0)))
+            step, solved = self.factors.solve(rhs, self.accuracy)
+            proportional = jnp.where(count == 0, step, proportional)
+            direction = jax.lax.cond(
+                count == 0,
+                lambda: last,
+                lambda: self._combine(
+                    proportional, step, fixed, sigma, corrector, last
+                ),
+            )
+            return count + 1, direction, proportional, ok & solved
+
+        blank = _Direction(*map(jnp.zeros_like, (self.point.x, v, v)), zero, zero, zero)
+        start = 0, blank, jnp.zeros_like(self.residual), jnp.array(True)
+        _, direction, _, ok = jax.lax.while_loop(lambda c: c[0] < 3, stage, start)
+        return direction, ok
+
+    def _combine(
+        self,
+        proportional: Vector,
+        constant: Vector,
+        fixed: Vector,
+        sigma: Scalar,
+        corrector: Vector,
+        predictor: _Direction,
+    ) -> _Direction:
+        """The remainder `theta * proportional + constant`, by the equation for t."""
+        v, n, pair = self.cone.v, self.point.x.size, self.tau * self.kappa
+        signed = jnp.where(jnp.arange(constant.size) < n, self.residual, -self.residual)
+        work = jnp.sum(jnp.stack([proportional, constant]) * signed[None], axis=1)
+        pair_corrector = pair * predictor.t * predictor.t_kappa
+        spent = jnp.sum(v * corrector) + pair_corrector
+        theta = ((1 - sigma) * self.gap + work[1] - spent) / (self.gap - work[0])
+        dx, dy = jnp.split(theta * proportional + constant, [n])
+        ds, t = -(fixed + 2 * theta * v) - dy, theta - (1 - sigma)
+        t_kappa = (sigma * self.gap / self.degree - pair_corrector) / pair - 1 - t
+        rates = jax.vmap(self.cone.approach)(jnp.stack([ds + t * v, dy + t * v]))
+        rate = jnp.max(jnp.append(rates, jnp.stack([-t, -t_kappa])), initial=0.5)
+        direction = _Direction(dx, dy, ds, t, t_kappa, 1 / rate)
+        return direction if is_symmetric(self.form.cone) else self._shortened(direction)
+
+    def _shortened(self, direction: _Direction) -> _Direction:
+        """With a longest step that the nonsymmetric blocks accept too."""
+        move, longest = self.mover(direction), jnp.minimum(direction.longest, 1)
+
+        def refused(share: Scalar) -> tuple[Scalar, None]:
+            (_, y, s), tau, kappa = move(share * longest)
+            mu = (jnp.sum(s * y) + tau * kappa) / self.degree
+            return jnp.where(
+                is_central(self.form.cone, s, y / self.weights, mu),
+                0,
+                jnp.full_like(mu, jnp.inf),
+            ), None
+
+        zero = jnp.zeros_like(longest)
+        share = backtrack(refused, zero, zero, shrink=_SHRINK, tries=40).length
+        return direction._replace(longest=share * longest)
+
+    def mover(
+        self, direction: _Direction
+    ) -> Callable[[Scalar], tuple[Triple, Scalar, Scalar]]:
+        """The function from a step's length to the new point, tau and kappa."""
+        dy = self.cone.scaling.transposed(direction.dy)
+        steps = direction.dx, dy, self.cone.unscale(direction.ds)
+
+        def move(length: Scalar) -> tuple[Triple, Scalar, Scalar]:
+            keep = 1 + length * direction.t
+            parts = (
+                keep * a + length * da for a, da in zip(self.point, steps, strict=True)
+            )
+            kappa = (1 + length * direction.t_kappa) * self.kappa
+            return Triple(*parts), keep * self.tau, kappa
+
+        return move
+
+
+def interior_point_step(
+    form: Form, kkt: AbstractKKT, balance: Balance, weights: Vector, point: Point
+) -> tuple[Point, Flag]:
+    """One step from a point inside the cones, and whether its systems were solved."""
+    triple, tau, kappa = point.parts()
+    at = _Linearisation(
+        balance.form(form), kkt, weights, balance.scale(triple), tau, kappa
+    )
+    direction, ok = at.predictor_and_corrector()
+    # A short step means a poorly centred point, which should keep off the boundary.
+    fraction = 0.9 + 0.09 * jnp.minimum(direction.longest, 1)
+    triple, tau, kappa = at.mover(direction)(
+        jnp.minimum(fraction * direction.longest, 1)
+    )
+    return Point(*balance.unscale(triple), tau, kappa), ok

@@ -1,0 +1,127 @@
+"""The KKT system by a sparse LDL', which is quasi-definite once it is shifted."""
+
+import functools
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from ..._arrays import Vector
+from ..._cones.product import Layout
+from ..._cones.rows import rows_by_group
+from ..._cones.scaling import Scaling
+from ..._linalg.sparse import LDL, Analysis, Pattern, analyse, factor
+from ..._linalg.tolerances import epsilon
+from ..._problem.matrices import Linear, Sparse, rescaled
+from ..form import Form
+from .blocks import AbstractGroup, EliminatedBlocks, Entries
+from .interface import SHIFT_WITHOUT_PIVOTING, AbstractKKT, Factors
+
+_BARRIER_SHIFT = 0.6
+"""As a power of eps. The barrier keeps the matrix regular, so a smaller shift will do."""
+
+
+class Plan:
+    """Where the entries of the matrix lie: the variables, then each group's nodes."""
+
+    def __init__(
+        self,
+        P: Pattern | None,
+        A: Pattern,
+        layout: Layout,
+        kinds: tuple[type[AbstractGroup], ...],
+    ):
+        m, n = A.shape
+        group, block, row = np.zeros((3, m), int)
+        for number, rows in enumerate(rows_by_group(layout)):
+            group[rows], (block[rows], row[rows]) = number, np.indices(rows.shape)
+        self.groups: list[AbstractGroup] = []
+        self.order = n
+        for number, rows in enumerate(rows_by_group(layout)):
+            slots = np.flatnonzero(group[A.rows] == number)
+            own = A.rows[slots]
+            entries = Entries(slots, block[own], row[own], A.columns[slots])
+            self.groups.append(kinds[number](entries, *rows.shape, n, self.order))
+            self.order += self.groups[-1].signs.size
+        self.signs = np.concatenate([np.ones(n), *(g.signs for g in self.groups)])
+        self._P = Pattern([], [], (n, n)) if P is None else P
+        self.lower = np.flatnonzero(self._P.rows >= self._P.columns)
+        """The entries of P that one triangle takes."""
+        self.size = self.lower.size + sum(group.size for group in self.groups)
+
+    @functools.cached_property
+    def analysis(self) -> Analysis:
+        places = [(self._P.rows[self.lower], self._P.columns[self.lower])]
+        places += [group.places() for group in self.groups]
+        rows, columns = map(np.concatenate, zip(*places, strict=True))
+        return analyse(Pattern(rows, columns, (self.order, self.order)))
+
+
+plan_of = functools.lru_cache(maxsize=16)(Plan)
+
+
+class SparseKKT(AbstractKKT):
+    """For a form whose matrices are `Sparse`."""
+
+    plan: Plan = eqx.field(static=True)
+    dense: ClassVar[bool] = False
+    lanes: ClassVar[int] = 32
+
+    def factor(self, form: Form, scaling: Scaling) -> Factors:
+        power = SHIFT_WITHOUT_PIVOTING if scaling.singular else _BARRIER_SHIFT
+        plan, shift = self.plan, epsilon(form.q.dtype) ** power
+        columns = form.by_column(jnp.ones_like(form.q))
+        A = _values(rescaled(form.A, form.by_row(jnp.ones_like(form.b)), columns))
+        P = A[:0] if form.P is None else _values(rescaled(form.P, columns, columns))
+        parts = [(P[plan.lower], jnp.full_like(columns, shift))]
+        for group, blocks in zip(plan.groups, scaling.blocks, strict=True):
+            parts.append(group.values(A[group.entries.slots], blocks, shift))
+        values, diagonal = map(jnp.concatenate, zip(*parts, strict=True))
+        ldl = factor(plan.analysis, values, diagonal, plan.signs)
+        solve = Partial(_Inverse.solve, _Inverse(form, scaling, ldl, plan, shift))
+        return Factors(form, scaling, solve, shift, memory=2)
+
+
+def _values(matrix: Linear) -> Vector:
+    assert isinstance(matrix, Sparse)
+    return matrix.values
+
+
+class _Inverse(eqx.Module):
+    form: Form
+    scaling: Scaling
+    ldl: LDL
+    plan: Plan = eqx.field(static=True)
+    shift: float = eqx.field(static=True)
+
+    def solve(self, rhs: Vector) -> Vector:
+        form, scaling, groups = self.form, self.scaling, self.plan.groups
+        top, bottom = jnp.split(rhs, [form.q.size])
+        eliminated = any(isinstance(group, EliminatedBlocks) for group in groups)
+        if eliminated:
+            top += form.times_At(scaling.transposed(self._divide(bottom)))
+        parts = zip(groups, scaling.blocks, scaling.layout.split(bottom), strict=True)
+        nodes = [group.enter(blocks, part, self.shift) for group, blocks, part in parts]
+        nodes = self.ldl.solve(jnp.concatenate([top, *nodes]))
+        dx, *nodes = jnp.split(nodes, [group.first for group in groups])
+        parts = zip(groups, scaling.blocks, nodes, strict=True)
+        u = [group.leave(blocks, part, self.shift) for group, blocks, part in parts]
+        u = scaling.layout.join(u, bottom)
+        if eliminated:
+            u += self._divide(scaling.scale(form.times_A(dx)) - bottom)
+        return jnp.append(dx, u)
+
+    def _divide(self, u: Vector) -> Vector:
+        """`inv(C + shift W W') u` on the eliminated rows, and 0 on the others."""
+        layout = self.scaling.layout
+        parts = [
+            group.divide(blocks, part, self.shift)
+            if isinstance(group, EliminatedBlocks)
+            else jnp.zeros_like(part)
+            for group, blocks, part in zip(
+                self.plan.groups, self.scaling.blocks, layout.split(u), strict=True
+            )
+        ]
+        return layout.join(parts, u)

@@ -110,6 +110,7 @@ nav:
       - benchmarks/search.md
       - benchmarks/spectrum.md
       - benchmarks/conic.md
+      - benchmarks/models.md
       - benchmarks/layers.md
       - benchmarks/first-calls.md
       - benchmarks/nonlinear.md

@@ -91,6 +91,11 @@ def choose_method(
     return method
 
 
+def default_tolerance(dtype: np.dtype) -> float:
+    """The tolerance for a caller who gives none."""
+    return 1e-9 if dtype == np.float64 else 1e-5
+
+
 def choose_limits(
     method: AbstractMethod,
     dtype: np.dtype,
@@ -101,7 +106,7 @@ def choose_limits(
     """The caller's limits, checked against the dtype, or else the defaults."""
     double = dtype == np.float64
     if tol is None:
-        tol = 1e-9 if double else 1e-5
+        tol = default_tolerance(dtype)
     if not isinstance(tol, int | float) or not 0 < tol < np.inf:
         raise ValueError(f"`tol` must be a positive Python number, got {tol!r}.")
     least = 4 * float(jnp.finfo(dtype).eps)

@@ -12,8 +12,10 @@ from jaxtyping import Array
 from .._arrays import Flag, largest
 from .._backend import lapack
 
-_SLACK = 1e-10
-"""How far a value may pass a bound, as in CVXPY."""
+_SLACK = 1e-6
+"""How far a value may pass a bound: the error that a float32 optimiser's step leaves."""
+_SHIFT = 1e-10
+"""How far an eigenvalue of a zero matrix may pass 0, as in CVXPY."""
 
 
 def symmetrise(parameter: cp.Parameter, value: Array) -> Array:
@@ -36,7 +38,7 @@ def checks(parameter: cp.Parameter, value: Array) -> dict[str, Flag]:
     for name, sign in ("PSD", 1), ("NSD", -1):
         if parameter.attributes[name]:
             precision = jnp.finfo(value.dtype)
-            shift = float(precision.eps) ** 0.5 * largest(value) + _SLACK
+            shift = float(precision.eps) ** 0.5 * largest(value) + _SHIFT
             identity = jnp.broadcast_to(
                 jnp.eye(value.shape[-1], dtype=value.dtype), value.shape
             )
@@ -45,12 +47,21 @@ def checks(parameter: cp.Parameter, value: Array) -> dict[str, Flag]:
     return held
 
 
-def round_into_bounds(variable: cp.Variable, value: Array) -> Array:
+def round_into_bounds(leaf: cp.Parameter | cp.Variable, value: Array) -> Array:
     """The value without the rounding error that would break a sign or a bound."""
-    for lower, upper in _intervals(variable, value.dtype).values():
+    for lower, upper in _intervals(leaf, value.dtype).values():
         fixed = jax.lax.stop_gradient(value)
-        value = jnp.clip(fixed, lower, upper) + (value - fixed)
+        moved = jnp.clip(fixed, lower, upper) + (value - fixed)
+        value = jnp.where((fixed < lower) | (fixed > upper), moved, value)
     return value
+
+
+def signature(leaf: cp.Parameter | cp.Variable) -> list:
+    """All that a layer reads from a leaf after CVXPY has compiled it, but its name."""
+    names = "symmetric", "hermitian", "PSD", "NSD"
+    flags = [bool(leaf.attributes[name]) for name in names]
+    limits = [*_intervals(leaf, np.dtype(float)).items()]
+    return [leaf.shape, leaf.is_complex(), flags, limits]
 
 
 def _intervals(

@@ -12,17 +12,18 @@ import numpy as np
 import scipy.sparse
 
 
-def averaging(orders: list[int], data: Any) -> scipy.sparse.csr_array:
+def averaging(dims: Any, data: Any) -> scipy.sparse.csr_array:
     """The matrix that takes this mean on such blocks, and keeps other entries of y.
 
     Args:
-        orders: The orders of the semidefinite blocks, which are the last rows.
+        dims: CVXPY's `ConeDims`.
         data: A sparse matrix with all the coefficients of each constraint row.
     """
     data = scipy.sparse.csr_array(data)
-    m = end = data.shape[0]  # pyright: ignore[reportOptionalSubscript]
+    m = data.shape[0]  # pyright: ignore[reportOptionalSubscript]
+    end = m - 3 * (dims.exp + len(dims.p3d))
     partner, signs = np.arange(m), np.ones(m)
-    for order in reversed(orders):
+    for order in reversed(dims.psd):
         row, column = np.tril_indices(order)
         first = end - row.size
         if order % 2 == 0:

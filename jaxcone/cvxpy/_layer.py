@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -16,10 +16,10 @@ from .._arrays import Flag, as_real, is_traced
 from .._newton.solution import Solution, Start
 from .._newton.status import Status
 from .._problem.base import AbstractMethod
-from .._solve import solve
 from ._attributes import checks, round_into_bounds, symmetrise
 from ._canonical import Canonical
-from ._rules import check_problem, names_of
+from ._options import Options, ignore_solver
+from ._rules import ArgumentError, check_problem, names_of
 
 
 class CvxpyLayer(eqx.Module):
@@ -29,11 +29,15 @@ class CvxpyLayer(eqx.Module):
     `vmap` and every mode of differentiation. The layer is a PyTree without leaves.
 
     Args:
-        problem: A linear, quadratic, second-order or semidefinite program that follows
-            CVXPY's DPP rules.
+        problem: A continuous convex problem that follows CVXPY's DPP rules.
         parameters: All its parameters, in the order in which calls give their values.
         variables: What to return: variables of the problem, or entries of a
             constraint's `dual_variables`.
+        solver: Ignored with a warning; code written for cvxpylayers passes it.
+        gp: Whether the problem is a geometric program.
+        verbose: Print CVXPY's log, and the solution of each call outside `jit`.
+        canon_backend: CVXPY's back end for compiling the problem.
+        solver_args: A tolerance and a step limit, under another solver's names.
         method: As for `jaxcone.solve`, and so are `tol`, `max_steps` and `throw`.
 
     Example:
@@ -47,23 +51,31 @@ class CvxpyLayer(eqx.Module):
     """
 
     _form: Canonical = eqx.field(static=True)
-    _solve: Callable[..., Solution] = eqx.field(static=True)
+    _options: Options = eqx.field(static=True)
 
     def __init__(
         self,
         problem: cp.Problem,
         parameters: Sequence[cp.Parameter],
         variables: Sequence[cp.Variable],
+        solver: Any = None,
+        gp: bool = False,
+        verbose: bool = False,
+        canon_backend: str | None = None,
+        solver_args: Mapping[str, Any] | None = None,
         *,
         method: AbstractMethod | None = None,
         tol: float | None = None,
         max_steps: int | None = None,
         throw: bool = False,
     ):
-        check_problem(problem, parameters, variables)
-        self._form = Canonical(problem, parameters, variables)
-        self._solve = functools.partial(
-            solve, method=method, tol=tol, max_steps=max_steps, throw=throw
+        check_problem(problem, parameters, variables, gp)
+        ignore_solver(solver)
+        self._form = Canonical(
+            problem, parameters, variables, gp, verbose, canon_backend
+        )
+        self._options = Options(method, tol, max_steps, throw, verbose).given(
+            solver_args
         )
 
     def __repr__(self) -> str:
@@ -74,10 +86,16 @@ class CvxpyLayer(eqx.Module):
         )
 
     def __call__(
-        self, *values: ArrayLike, start: Start | Solution | None = None
+        self,
+        *values: ArrayLike,
+        start: Start | Solution | None = None,
+        solver_args: Mapping[str, Any] | None = None,
+        warm_start: bool = False,
     ) -> tuple[Array, ...]:
         """The variables alone, as `solve` gives them. Outside `jit` a failure warns."""
-        variables, solution = self.solve(*values, start=start)
+        variables, solution = self.solve(
+            *values, start=start, solver_args=solver_args, warm_start=warm_start
+        )
         if not is_traced(solution.status):
             codes = np.ravel(solution.status)
             if (failed := codes[codes != Status.solved]).size:
@@ -91,7 +109,11 @@ class CvxpyLayer(eqx.Module):
         return variables
 
     def solve(
-        self, *values: ArrayLike, start: Start | Solution | None = None
+        self,
+        *values: ArrayLike,
+        start: Start | Solution | None = None,
+        solver_args: Mapping[str, Any] | None = None,
+        warm_start: bool = False,
     ) -> tuple[tuple[Array, ...], Solution]:
         """The variables, and the `Solution` of the conic program with its status.
 
@@ -99,6 +121,9 @@ class CvxpyLayer(eqx.Module):
             *values: One array per parameter, of shape `(*batch, *parameter.shape)`.
                 The batch axes broadcast against each other.
             start: The `Solution` of an earlier call, for a warm start.
+            solver_args: As in the constructor, for this call.
+            warm_start: Start from the last call, if it succeeded with the same batch
+                axes. Under a JAX transformation this does nothing: use `start`.
 
         Returns:
             One array of shape `(*batch, *variable.shape)` per variable, and the
@@ -107,7 +132,7 @@ class CvxpyLayer(eqx.Module):
         """
         parameters = self._form.parameters
         if len(values) != len(parameters):
-            raise TypeError(
+            raise ArgumentError(
                 f"The layer takes {len(parameters)} values, for ({names_of(parameters)}), "
                 f"got {len(values)}."
             )
@@ -117,8 +142,12 @@ class CvxpyLayer(eqx.Module):
                 f"{type(start).__name__}."
             )
         arrays = [*map(_as_value, parameters, values)]
+        options, recent = self._options.given(solver_args), self._form.recent
+        shapes = tuple(array.shape for array in arrays)
+        if warm_start and start is None and shapes in recent and not is_traced(arrays):
+            start = recent[shapes] if np.all(recent[shapes].success) else None
         guess = (None, None) if start is None else (start.x, start.y)
-        variables, solution, held = _solve_batch(self, arrays, guess)
+        variables, solution, held = _solve_batch(self._form, options, arrays, guess)
         for parameter, flags in zip(parameters, held, strict=True):
             for attribute, flag in flags.items():
                 if not is_traced(flag) and not np.all(flag):
@@ -126,29 +155,37 @@ class CvxpyLayer(eqx.Module):
                         f"The value for {parameter.name()} breaks its attribute "
                         f"`{attribute}`."
                     )
+        if not is_traced(solution):
+            if options.verbose:
+                print(solution)
+            self._form.recent = {shapes: solution}
         return variables, solution
 
-    def _solve_one(
-        self, dtype: np.dtype, x: Array | None, y: Array | None, *values: Array
-    ) -> tuple[tuple[Array, ...], Solution, list[dict[str, Flag]]]:
-        form = self._form
-        values = tuple(map(symmetrise, form.parameters, values))
-        held = [*map(checks, form.parameters, values)]
-        valid = jnp.all(jnp.array(jax.tree.leaves(held), bool))
-        # The conic form of a problem whose attributes are broken is another problem.
-        program = form.program(values, dtype)
-        program = eqx.tree_at(
-            lambda program: program.q, program, jnp.where(valid, program.q, jnp.nan)
-        )
-        solution = self._solve(program, start=None if x is None else Start(x, y))
-        variables = map(round_into_bounds, form.variables, form.read(solution))
-        return tuple(jnp.where(valid, v, jnp.nan) for v in variables), solution, held
+
+def _solve_one(
+    form: Canonical,
+    options: Options,
+    dtype: np.dtype,
+    x: Array | None,
+    y: Array | None,
+    *values: Array,
+) -> tuple[tuple[Array, ...], Solution, list[dict[str, Flag]]]:
+    values = tuple(map(symmetrise, form.parameters, values))
+    held = [*map(checks, form.parameters, values)]
+    # The conic form of a problem whose attributes are broken is another problem.
+    valid = jnp.all(jnp.array(jax.tree.leaves(held), bool))
+    inputs = form.inputs(tuple(map(round_into_bounds, form.parameters, values)), dtype)
+    solution = options.solve(form.program(inputs, valid), form.start(x, y))
+    solution = form.restore(inputs, solution)
+    variables = map(round_into_bounds, form.variables, form.read(solution))
+    return tuple(jnp.where(valid, v, jnp.nan) for v in variables), solution, held
 
 
-@jax.jit
-def _solve_batch(layer: CvxpyLayer, values: list[Array], guess: tuple) -> tuple:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _solve_batch(
+    form: Canonical, options: Options, values: list[Array], guess: tuple
+) -> tuple:
     """Map over the batch axes, and leave the arrays that have none shared."""
-    form = layer._form
     dtype = jnp.finfo(jnp.result_type(float, *values)).dtype
     values = [
         value.astype(np.result_type(dtype, np.complex64) if p.is_complex() else dtype)
@@ -166,7 +203,7 @@ def _solve_batch(layer: CvxpyLayer, values: list[Array], guess: tuple) -> tuple:
         )
         raise ValueError(f"The batch axes do not broadcast: {listed}.") from None
 
-    function = functools.partial(layer._solve_one, dtype)
+    function = functools.partial(_solve_one, form, options, dtype)
     for _ in batch:
         function = jax.vmap(function, tuple(0 if axes else None for axes in batches))
     return function(

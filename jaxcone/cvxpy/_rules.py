@@ -8,12 +8,20 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.quad_form import QuadForm
 
 
+class ArgumentError(TypeError, ValueError):
+    """Arguments of the wrong kind or number, for which cvxpylayers has a ValueError."""
+
+
+class ConvexityError(cp.DCPError, ValueError):
+    """A problem outside CVXPY's rules, for which cvxpylayers has a ValueError."""
+
+
 def names_of(leaves: Sequence[cp.Parameter | cp.Variable]) -> str:
     """The names, for a message."""
     return ", ".join(leaf.name() for leaf in leaves)
 
 
-def check_problem(problem: Any, parameters: Any, variables: Any) -> None:
+def check_problem(problem: Any, parameters: Any, variables: Any, gp: bool) -> None:
     """Raise unless the conic data are an affine function of exactly these parameters."""
     if not isinstance(problem, cp.Problem):
         raise TypeError(
@@ -26,9 +34,10 @@ def check_problem(problem: Any, parameters: Any, variables: Any) -> None:
         if not isinstance(leaves, list | tuple) or not all(
             isinstance(leaf, kind) for leaf in leaves
         ):
-            raise TypeError(
+            raise ArgumentError(
                 f"`{name}` must be a list of cvxpy.{kind.__name__}, got {leaves!r}."
             )
+    _check_exponents(problem)
     if sorted(p.id for p in parameters) != sorted(p.id for p in problem.parameters()):
         raise ValueError(
             "`parameters` must list each parameter of the problem once: it has "
@@ -36,7 +45,13 @@ def check_problem(problem: Any, parameters: Any, variables: Any) -> None:
         )
     if not any(variable.size for variable in problem.variables()):
         raise ValueError("`problem` must have a variable, got none.")
-    if problem.is_dcp() and not problem.is_dpp(quad_form_dpp="qp"):  # pyright: ignore[reportCallIssue]
+    if not (problem.is_dgp() if gp else problem.is_dcp()):
+        hint = " It is a geometric program: pass `gp=True`." if problem.is_dgp() else ""
+        raise ConvexityError(
+            f"`problem` must follow the {'DGP' if gp else 'DCP'} rules, and the DPP rules "
+            f"that rest on them.{hint}"
+        )
+    if not (problem.is_dpp("dgp") if gp else problem.is_dpp(quad_form_dpp="qp")):  # pyright: ignore[reportCallIssue]
         raise ValueError(
             "`problem` must follow the DPP rules, so that its data are affine in its "
             "parameters. Give a product or a function of parameters its own Parameter."
@@ -49,6 +64,17 @@ def check_problem(problem: Any, parameters: Any, variables: Any) -> None:
                     f"CVXPY supports `{name}` only on a parameter with two axes, but "
                     f"{parameter.name()} has shape {parameter.shape}."
                 )
+
+
+def _check_exponents(problem: cp.Problem) -> None:
+    """CVXPY reads a cone's exponent once, and does not count it as a parameter."""
+    for constraint in problem.constraints:
+        if isinstance(constraint, cp.PowCone3D | cp.PowConeND) and (
+            found := constraint.alpha.parameters()
+        ):
+            raise ValueError(
+                f"The exponent of a power cone must be constant, got {names_of(found)}."
+            )
 
 
 def _check_quadratic_forms(expression: Any, nested: bool) -> None:

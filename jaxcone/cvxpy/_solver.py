@@ -14,14 +14,15 @@ from cvxpy.constraints.psd import SvecPSD
 from cvxpy.reductions.solution import Solution as CvxpySolution
 from cvxpy.reductions.solution import failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
-from cvxpy.reductions.solvers.solver import expand_cones
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from .._cones import PSD, Lorentz, Orthant, Product, Zero
+from .._cones import PSD, Exponential, Lorentz, Orthant, Power, Product, Zero
 from .._conic import ConicProgram
 from .._newton.solution import Solution
 from .._newton.status import Status
+from .._problem.base import AbstractMethod
 from .._solve import solve
 from ._hermitian import averaging
 
@@ -32,21 +33,22 @@ _STATUSES = {
     Status.unbounded: cp.UNBOUNDED,
     Status.max_steps: cp.USER_LIMIT,
 }
-_OPTIONS = ("method", "tol", "max_steps")
-_CONE_NAMES = {
-    cp.ExpCone: "the exponential cone (ExpCone)",
-    cp.PowCone3D: "the power cone (PowCone3D)",
-    cp.PowConeND: "the power cone (PowConeND)",
-}
+_OPTIONS = ("tol", "max_steps")
+_SMALL = 2500
+"""The entries of a matrix whose dense factorisation takes less than CVXPY's own work."""
 
 
 class Solver(ConicSolver):
-    """A solver for CVXPY's linear, quadratic, second-order and semidefinite programs.
+    """A solver for CVXPY's continuous convex problems.
 
     It sets values and duals, and for an infeasible problem the duals hold the
     certificate. It works in float64 whatever JAX's default is. `problem.solve` takes
     `tol` and `max_steps` as `jaxcone.solve` does, and `problem.solver_stats.extra_stats`
     is the `Solution` of the conic program.
+
+    Args:
+        method: As for `jaxcone.solve`. CVXPY keeps that keyword of `problem.solve` for
+            itself.
 
     Example:
         >>> import cvxpy as cp
@@ -57,16 +59,30 @@ class Solver(ConicSolver):
         (4.0, 4.0)
     """
 
-    SUPPORTED_CONSTRAINTS: ClassVar = [cp.Zero, cp.NonNeg, cp.SOC, SvecPSD]
+    SUPPORTED_CONSTRAINTS: ClassVar = [
+        cp.Zero,
+        cp.NonNeg,
+        cp.SOC,
+        SvecPSD,
+        cp.ExpCone,
+        cp.PowCone3D,
+    ]
+    EXP_CONE_ORDER: ClassVar = [0, 1, 2]
     # Bounds arrive as constraints. For a solver that takes them as such, CVXPY 1.9 also
     # bounds its own variables, and for `pos(1 - multiply(y, X @ w))` it does so wrongly.
     BOUNDED_VARIABLES = False
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
     PSD_SQRT2_SCALING = True
 
+    def __init__(self, method: AbstractMethod | None = None):
+        super().__init__()
+        self.method = method
+
     # CVXPY keeps a compiled problem for as long as the solver compares equal.
     def __eq__(self, other: object) -> bool:
-        return type(self) is type(other)
+        return type(self) is type(other) and bool(
+            eqx.tree_equal(vars(self), vars(other))
+        )
 
     def __hash__(self) -> int:
         return hash(type(self))
@@ -82,19 +98,6 @@ class Solver(ConicSolver):
 
     def supports_quad_obj(self) -> bool:
         return True
-
-    def can_solve(self, problem_form: Any) -> bool:
-        """As CVXPY's own test, but with an error that names a missing cone."""
-        supported = frozenset(self.SUPPORTED_CONSTRAINTS)
-        cones = problem_form.cones(quad_obj=problem_form.has_quadratic_objective())
-        missing = expand_cones(set(cones), supported)[0] - supported
-        if missing:
-            names = sorted(_CONE_NAMES.get(c) or c.__name__ for c in missing)
-            raise cp.SolverError(
-                f"The problem needs {' and '.join(names)}, which jaxcone does not have. "
-                "Write it as a jaxcone.NonlinearProgram, or use another solver."
-            )
-        return super().can_solve(problem_form)
 
     def solve_via_data(  # pyright: ignore[reportIncompatibleMethodOverride]
         self,
@@ -115,11 +118,13 @@ class Solver(ConicSolver):
             start = cache.get(self.name()) if warm_start else None
             if start is not None and start.y.shape != program.b.shape:
                 start = None
-            solution = jax.device_get(solve(program, start=start, **options))
+            solution = jax.device_get(
+                solve(program, self.method, start=start, **options)
+            )
         cache[self.name()] = solution if int(solution.status) == Status.solved else None
-        if orders := data[self.DIMS].psd:
+        if data[self.DIMS].psd:
             rows = scipy.sparse.hstack([data[settings.A], data[settings.B][:, None]])
-            y = averaging(orders, rows) @ solution.y
+            y = averaging(data[self.DIMS], rows) @ solution.y
             solution = eqx.tree_at(lambda solution: solution.y, solution, y)
         if verbose:
             print(solution)
@@ -147,25 +152,26 @@ class Solver(ConicSolver):
         return CvxpySolution(status, value, primal, duals, stats)
 
 
+# CVXPY compiles the function inside a `perspective` for the solver of the same name.
+SOLVER_MAP_CONIC[Solver().name()] = Solver()  # pyright: ignore[reportArgumentType]
+
+
 def split_duals(y: Any, inverse_data: Any) -> dict:
     """The part of the multiplier that belongs to each canonical constraint, by id."""
     constraints = inverse_data[Solver.EQ_CONSTR] + inverse_data[Solver.NEQ_CONSTR]
     return get_dual_values(np.array(y), extract_dual_value, constraints)
 
 
-def cone_of(dims: Any) -> Product:
-    """The cone that CVXPY's `ConeDims` describes."""
+def cone_of(dims: Any, removed: int = 0) -> Product:
+    """The cone that CVXPY's `ConeDims` describes, less some of its equalities."""
     blocks = [*map(Lorentz, dims.soc), *map(PSD, dims.psd)]
-    return Product(Zero(dims.zero), Orthant(dims.nonneg), *blocks)
-
-
-def suits_dense(shape: tuple[int, ...], entries: int) -> bool:
-    """Whether a matrix is so small or so full that indices would only cost time."""
-    return math.prod(shape) <= max(10_000, 10 * entries)
+    blocks += [Exponential()] * dims.exp + [Power(float(alpha)) for alpha in dims.p3d]
+    return Product(Zero(dims.zero - removed), Orthant(dims.nonneg), *blocks)
 
 
 def _stored(matrix: Any) -> Any:
-    return matrix.toarray() if suits_dense(matrix.shape, matrix.nnz) else matrix
+    """Small problems of one shape share a compiled program only if they are dense."""
+    return matrix.toarray() if math.prod(matrix.shape) <= _SMALL else matrix
 
 
 def _program(data: dict) -> ConicProgram:

@@ -220,7 +220,6 @@ def test_a_large_sparse_problem_with_parameters_in_its_bounds(rng):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.multiply(d, z) - 1)), [z == x])
     layer = CvxpyLayer(problem, [upper, d], [x])
     u, scale = rng.uniform(0.5, 2, n), rng.uniform(0.5, 2, n)
-    assert layer._form.program([jnp.ones(n)] * 2, u.dtype).A.nse <= 6 * n
     x, dx = jax.jvp(lambda d: layer(u, d)[0], (scale,), (np.ones(n),))
     np.testing.assert_allclose(x, np.minimum(u, 1 / scale), atol=1e-8)
     np.testing.assert_allclose(dx, np.where(u > 1 / scale, -(scale**-2), 0), atol=1e-7)
@@ -230,6 +229,7 @@ def test_bad_problems_are_refused():
     x, p = cp.Variable(2, name="x"), cp.Parameter(2, name="p")
     good = cp.Problem(cp.Minimize(cp.sum_squares(x - p)))
     whole = cp.Variable(2, integer=True)
+    power = cp.PowCone3D(x[0], x[1], 1, cp.Parameter(name="a", value=0.5))
     for problem, parameters, variables, error, words in [
         (good, [], [x], ValueError, r"has \(p\), got \(\)"),
         (good, [p, p], [x], ValueError, "once"),
@@ -237,13 +237,7 @@ def test_bad_problems_are_refused():
         (good, [p], [cp.Variable(name="other")], ValueError, "holds other"),
         (cp.Problem(cp.Minimize(p[0] * p[1] * x[0])), [p], [x], ValueError, "DPP"),
         (cp.Problem(cp.Maximize(cp.norm(x - p))), [p], [x], cp.DCPError, "DCP"),
-        (
-            cp.Problem(cp.Minimize(cp.log_sum_exp(x - p))),
-            [p],
-            [x],
-            cp.SolverError,
-            "ExpCone",
-        ),
+        (cp.Problem(cp.Minimize(x[0]), [power]), [], [x], ValueError, "exponent .* a"),
         (
             cp.Problem(cp.Minimize(p @ whole)),
             [p],

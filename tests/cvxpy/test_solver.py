@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxcone as jc
 from jaxcone.cvxpy import Solver
 
 
@@ -57,13 +58,7 @@ def test_the_step_limit_is_a_user_limit(box):
     assert problem.status == "user_limit"
 
 
-def test_refusals_name_their_cause(box):
-    x = cp.Variable(3)
-    with pytest.raises(cp.SolverError, match="exponential cone"):
-        cp.Problem(cp.Maximize(cp.sum(cp.entr(x)))).solve(solver=Solver())
-    power = cp.PowCone3D(x[0], x[1], x[2], 0.3)
-    with pytest.raises(cp.SolverError, match="power cone"):
-        cp.Problem(cp.Minimize(x[0]), [power]).solve(solver=Solver())
+def test_an_unknown_option_is_refused(box):
     with pytest.raises(TypeError, match="max_iters"):
         box[0].solve(solver=Solver(), max_iters=3)
 
@@ -75,3 +70,50 @@ def test_a_hinge_loss_agrees_with_clarabel(rng):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(w) + loss))
     value = problem.solve(solver=Solver())
     assert value == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-6)
+
+
+def test_the_solver_carries_a_method(box):
+    box[0].solve(solver=Solver())
+    with pytest.raises(TypeError, match="PseudoTransient"):
+        box[0].solve(solver=Solver(jc.PseudoTransient()))
+
+
+@pytest.mark.slow
+def test_a_perspective():
+    x, s = cp.Variable(2), cp.Variable(nonneg=True)
+    cost = (
+        cp.perspective(cp.sum_squares(x), s) + s + cp.sum_squares(x - np.array([3, 4]))
+    )
+    assert cp.Problem(cp.Minimize(cost)).solve(solver=Solver()) == pytest.approx(9)
+    np.testing.assert_allclose(x.value, [2.4, 3.2], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_nonsymmetric_atoms_agree_with_clarabel_in_values_and_duals(rng):
+    X, x, t = cp.Variable((2, 2), symmetric=True), cp.Variable(3), cp.Variable()
+    cost = cp.sum(cp.logistic(x) - cp.entr(x) + cp.kl_div(x, rng.uniform(1, 2, 3)))
+    cost += cp.sum(cp.power(x, 1.7, approx=False)) - cp.log_det(X) - t
+    cost -= cp.geo_mean(x, [1, 2, 3], approx=False)
+    constraints = [
+        cp.trace(X) + cp.sum(x) <= 2,
+        cp.PowConeND(x, t, np.array([0.2, 0.3, 0.5])),
+        cp.ExpCone(x[0] - 1.2, X[0, 0], x[1]),
+    ]
+    problem, found = cp.Problem(cp.Minimize(cost), constraints), []
+    for solver in Solver(), cp.CLARABEL:
+        problem.solve(solver=solver)
+        leaves = [X, x, t, *(dual for c in constraints for dual in c.dual_variables)]
+        found.append(np.concatenate([np.ravel(leaf.value) for leaf in leaves]))
+    np.testing.assert_allclose(*found, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_least_squares_with_many_rows_on_the_simplex(rng):
+    D, x = rng.normal(size=(3000, 4)), cp.Variable(4, nonneg=True)
+    target = D @ [0.7, 0.5, -0.3, 0.1] + rng.normal(size=3000)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(D @ x - target)), [cp.sum(x) == 1])
+    problem.solve(solver=Solver())
+    found = x.value
+    assert problem.status == "optimal"
+    problem.solve(solver=cp.CLARABEL)
+    np.testing.assert_allclose(found, x.value, atol=1e-5)

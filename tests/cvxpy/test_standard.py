@@ -10,11 +10,14 @@ SUITES = (
     standard.StandardTestQPs,
     standard.StandardTestSOCPs,
     standard.StandardTestSDPs,
+    standard.StandardTestECPs,
+    standard.StandardTestPCPs,
+    standard.StandardTestMixedCPs,
     standard.StandardTestInfeasibleProblems,
 )
-# Integer variables, the missing cones, a test that imports the solver SDPA, and two that
+# Integer variables, a test that imports the solver SDPA, and two that
 # ask for bounds apart from the constraints, whose problems are solved below.
-FOREIGN = ("test_mi_", "exp", "power", "test_lp_7", "_bound_attr")
+FOREIGN = ("test_mi_", "test_lp_7", "_bound_attr")
 CASES = [
     pytest.param(getattr(suite, name), id=name)
     for suite in SUITES

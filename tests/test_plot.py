@@ -9,8 +9,10 @@ import jax
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 import jaxcone as jc
+from tests import reference
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -85,6 +87,48 @@ def test_spectrum_shows_an_interval_and_no_counts_without_a_search(ax):
     assert (band.get_x(), band.get_width()) == (0, 0.5)
     assert ax.get_title() == "Complete spectrum: 1 eigenvalue and 1 interval"
     assert not len(ax.get_yticks())
+
+
+def test_two_spectra_overlay_and_close_values_keep_their_labels(ax):
+    values = [1, 1.00001, 1.00002, 9]
+    first = spectrum_of(values, values, [90, 5, 5, 5], [False] * 4)
+    second = spectrum_of([1.01], [1.01], [7], [False])
+    jc.plot.spectrum(first, ax, color="red", label="before")
+    jc.plot.spectrum(second, ax, label="after")
+    names = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert names == ["before", "after", "boundary"]
+    assert [line.get_color() for line in ax.lines] == ["red", "C1"]
+    assert ax.get_ylim()[1] > 90
+    texts = [text.get_text() for text in ax.texts]
+    assert texts == ["1", "1.00001", "1.00002", "1.01", "9"]
+    ax.figure.draw_without_rendering()
+    boxes = [Text.get_window_extent(text) for text in ax.texts]
+    assert not any(box.count_overlaps(boxes) > 1 for box in boxes)
+
+
+def test_colour_and_label_are_passed_on(ax, space, solution):
+    jc.plot.history([solution, solution], ax, color="red", label="runs")
+    other = jc.plot.profiles({"a": [1]}, ax.twinx(), color="red", label="cold")
+    jc.plot.cone(jc.Lorentz(3), ax=space, color="red", label="ice cream")
+    assert {line.get_color() for line in [*ax.lines, *other.lines, *space.lines]} == {
+        "red"
+    }
+    assert ax.get_legend_handles_labels()[1] == ["runs"]
+    assert other.get_legend_handles_labels()[1] == ["cold a"]
+    assert space.get_legend().get_texts()[0].get_text() == "ice cream"
+
+
+@pytest.mark.parametrize(
+    "cone",
+    [jc.Exponential(), pytest.param(jc.Power(0.2).dual, marks=pytest.mark.slow)],
+    ids=str,
+)
+def test_cone_draws_the_boundary_of_a_nonsymmetric_cone(space, cone):
+    rim = np.transpose(jc.plot.cone(cone, ax=space).lines[0].get_data_3d())[::40]
+    for ray in rim:
+        np.testing.assert_allclose(reference.project(cone, ray), ray, atol=1e-9)
+        beyond = ray + 1e-3 * (ray - rim.mean(axis=0))
+        assert np.abs(reference.project(cone, beyond) - beyond).max() > 1e-6
 
 
 def test_an_empty_spectrum(ax):

@@ -1,12 +1,15 @@
 """What every cone offers: a projection and an element of its generalized Jacobian."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
+import numpy as np
+import wadler_lindig as wl
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
@@ -34,10 +37,21 @@ class AbstractCone(eqx.Module):
     _separable: ClassVar[bool] = False
     """Whether `Cone(n)` is the product of n copies of `Cone(1)`."""
 
+    def __repr__(self) -> str:
+        arguments = ", ".join(map(eqx.tree_pformat, self._contents()))
+        return f"{type(self).__name__}({arguments})"
+
+    def __pdoc__(self, **_: Any) -> wl.AbstractDoc:
+        """What Equinox prints for a cone inside a problem or a model."""
+        return wl.TextDoc(repr(self))
+
+    def __eq__(self, other: object) -> Any:
+        if is_traced((self, other)):
+            return eqx.tree_equal(self, other)
+        return isinstance(other, AbstractCone) and _identity(self) == _identity(other)
+
     def __hash__(self) -> int:
-        # `jax.jit(cone.project)` hashes the cone, and arrays have no hash of their own.
-        leaves, structure = jax.tree.flatten(self)
-        return hash((structure, *map(id, leaves)))
+        return hash(_identity(self))
 
     @property
     @abc.abstractmethod
@@ -107,6 +121,15 @@ class AbstractCone(eqx.Module):
         """The projection and h -> V h as a PyTree, for loops: not differentiable."""
         return jax.linearize(lambda x: self._project(x, smoothing), x)
 
+    def _contents(self) -> tuple:
+        """The fields that define the set."""
+        return tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+
+    @property
+    def _paddable(self) -> bool:
+        """Whether this cone is any longer one of its class, on vectors ending in zeros."""
+        return False
+
     @property
     def _algebra(self) -> AbstractAlgebra | None:
         """The Jordan algebra whose squares form the cone, if there is one."""
@@ -164,6 +187,25 @@ def as_operator(
         tags=(lx.symmetric_tag, *tags),
         closure_convert=False,
     )
+
+
+def _identity(cone: AbstractCone) -> tuple:
+    """A hashable value that equal cones share. Only a tracer counts by its address."""
+
+    def of_leaf(leaf: Any) -> Any:
+        if isinstance(leaf, AbstractCone):
+            return _identity(leaf)
+        if is_traced(leaf):
+            return id(leaf)
+        if not eqx.is_array(leaf):
+            return leaf
+        # Adding zero turns -0 into 0.
+        return leaf.shape, leaf.dtype, (np.asarray(leaf) + 0).tobytes()
+
+    leaves, structure = jax.tree.flatten(
+        cone._contents(), is_leaf=lambda node: isinstance(node, AbstractCone)
+    )
+    return type(cone), structure, *map(of_leaf, leaves)
 
 
 def _push_forward(cone: AbstractCone, x: Vector, direction: Vector) -> Vector:

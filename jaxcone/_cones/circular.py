@@ -67,10 +67,10 @@ class Circular(AbstractCone):
 
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array(self._angle) or self._angle.ndim:
-            return f"Circular(n={self.n}, angle=...)"
+            return f"Circular({self.n}, ...)"
         angle = float(self._angle)
         angle = math.pi / 2 - angle if self._complement else angle
-        return f"Circular(n={self.n}, angle={angle:.6g})"
+        return f"Circular({self.n}, {angle:.6g})"
 
     @property
     def angle(self) -> Scalar:
@@ -157,8 +157,11 @@ class Plane(eqx.Module):
         radius = _length(tail)
         self.c, self.s, self.axis = c, s, _ratio(tail, radius)
         self.a, self.b = c * x[0] + s * radius, s * x[0] - c * radius
-        inside = (self.b >= 0) & (x[0] >= 0) & (s > 0)
-        rising = (self.a > 0) | ((self.a == 0) & ((x[0] >= 0) | (c == 0)))
+        # The signs of a and b come from comparing their terms. The compiler may fuse a
+        # product into one copy of a sum and not into another, and so give it two signs.
+        inside = (s * x[0] >= c * radius) & (x[0] >= 0) & (s > 0)
+        lift, drop = s * radius, -c * x[0]
+        rising = (lift > drop) | ((lift == drop) & ((x[0] >= 0) | (c == 0)))
         edge = self.edge = _Ramp(self.a, c, smoothing, rising)
         normal = self.normal = _Ramp(self.b, s, smoothing, inside)
         above = s * edge.positive + c * normal.positive

@@ -1,5 +1,6 @@
 """The image of a cone under a matrix, and its dual."""
 
+import equinox as eqx
 import jax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
@@ -60,6 +61,10 @@ class LinearImage(_AbstractImage):
 
 class DualImage(_AbstractImage):
     """The dual of a `LinearImage`: the y with `matrix.T @ y` in `cone.dual`."""
+
+    def __repr__(self) -> str:
+        matrix = eqx.tree_pformat(self.matrix)
+        return f"LinearImage({matrix}, {self.cone!r}).dual"
 
     @property
     def dual(self) -> LinearImage:

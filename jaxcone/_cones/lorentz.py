@@ -27,6 +27,10 @@ class Lorentz(AbstractSymmetricCone):
         return self.n
 
     @property
+    def _paddable(self) -> bool:
+        return self.n > 1
+
+    @property
     def _rank(self) -> int:
         return min(self.n, 2)
 

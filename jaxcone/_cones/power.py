@@ -52,7 +52,7 @@ class _AbstractPower(AbstractNonsymmetricCone):
     def __repr__(self) -> str:
         known = eqx.is_array(self.alpha) and not is_traced(self) and not self.alpha.ndim
         alpha = f"{float(self.alpha):.6g}" if known else "..."
-        return f"Power(alpha={alpha})" + ".dual" * self._is_dual
+        return f"Power({alpha})" + ".dual" * self._is_dual
 
     def _as(self, kind: type) -> "_AbstractPower":
         """The cone of that class with this leaf, which may be stacked over a group."""

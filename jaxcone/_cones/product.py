@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,71 +10,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import LinearMap, Scalar, Vector, is_traced
 from .algebra import AbstractAlgebra, Eigenvalues, Frame, Weights
-from .base import AbstractCone, as_cone
+from .base import AbstractCone, as_cone, as_points
+from .layout import Layout, encode
+
+_SHOWN = 8
+"""The number of different cones after which a printed product is cut short."""
 
 
-class Layout(eqx.Module):
-    """Where the blocks of each group of equal cones lie in a flat vector."""
+class _Factor(NamedTuple):
+    """What the groups do not record of a cone that the user passed."""
 
-    runs: tuple[tuple[int, int], ...] = eqx.field(static=True)
-    """The group and the number of blocks of each stretch of equal cones, in order."""
-    widths: tuple[int, ...] = eqx.field(static=True)
-    """The number of entries in one block of each group."""
+    dim: int
+    inner: "_Factors | None" = None
+    """Its own factors, if it is a product."""
+    empty: str = ""
+    """How it prints, if it has no entries and so no block."""
 
-    @property
-    def counts(self) -> list[int]:
-        """The number of blocks in each group."""
-        counts = [0] * len(self.widths)
-        for group, count in self.runs:
-            counts[group] += count
-        return counts
 
-    @property
-    def size(self) -> int:
-        return sum(count * self.widths[group] for group, count in self.runs)
-
-    def order(self) -> np.ndarray:
-        """The permutation that lists the entries group by group."""
-        groups, counts = np.array(self.runs, int).reshape(-1, 2).T
-        owners = np.repeat(groups, counts * np.array(self.widths, int)[groups])
-        return np.argsort(owners, kind="stable")
-
-    def split(self, x: Array) -> list[Array]:
-        """One array of shape (count, width, ...) per group, from the first axis of x."""
-        if len(self.runs) > len(self.widths):
-            x = x[self.order()]
-        parts, start = [], 0
-        for count, width in zip(self.counts, self.widths, strict=True):
-            part = x[start : start + count * width]
-            parts.append(part.reshape(count, width, *x.shape[1:]))
-            start += count * width
-        return parts
-
-    def join(self, parts: Sequence[Array], like: Array) -> Array:
-        """The inverse of `split`; with no groups, an empty array like `like`."""
-        if not parts:
-            return like[:0]
-        x = jnp.concatenate([jax.lax.collapse(part, 0, 2) for part in parts])
-        return x[np.argsort(self.order())] if len(self.runs) > len(parts) else x
-
-    def spread(self, values: Vector, reduce: Callable = jnp.max) -> Vector:
-        """Each entry replaced by the largest in its block: weights that keep the cone."""
-        parts = [
-            jnp.broadcast_to(reduce(part, axis=1, keepdims=True), part.shape)
-            for part in self.split(values)
-        ]
-        return self.join(parts, values)
+_Factors = tuple[tuple[_Factor, int], ...]
+"""Factors in order, each with the number of times that it repeats."""
 
 
 class Product(AbstractCone):
     """The Cartesian product of cones, acting on their vectors laid end to end.
 
-    Equal blocks are processed together wherever they stand, so compile time depends on
-    the number of distinct blocks and not on their total.
+    Blocks of one kind are processed together wherever they stand, so compile time
+    depends on the number of kinds and not on the number of blocks.
 
     Example:
         >>> cone = jc.Product(jc.Zero(1), *[jc.Lorentz(2)] * 2)
@@ -85,32 +50,45 @@ class Product(AbstractCone):
     _groups: tuple[AbstractCone, ...]
     """One cone per group; its arrays, if any, are stacked over the group's blocks."""
     _layout: Layout
+    _factors: _Factors = eqx.field(static=True)
 
     def __init__(self, *cones: AbstractCone):
         numbers: dict[Any, int] = {}
         members: list[list[tuple[AbstractCone, int]]] = []
         runs: list[tuple[int, int]] = []
-        for block, count in _stretches(cones):
+        repeated = _repeats(cones)
+        for block, count in _stretches(repeated):
             leaves, structure = jax.tree.flatten(block)
             key = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
             group = numbers.setdefault(key, len(numbers))
             if group == len(members):
                 members.append([])
             members[group].append((block, count))
-            if runs and runs[-1][0] == group:
-                count += runs.pop()[1]
             runs.append((group, count))
         self._groups = tuple(_stack(group) for group in members)
-        self._layout = Layout(tuple(runs), tuple(group[0][0].dim for group in members))
+        self._layout = Layout(encode(runs), tuple(group[0][0].dim for group in members))
+        self._factors = encode((_factor(cone), count) for cone, count in repeated)
 
     def __repr__(self) -> str:
-        shown = []
-        for block, count in itertools.islice(self._stretches(), 9):
-            if block._separable:
-                shown.append(repr(type(block)(count)))  # pyright: ignore[reportCallIssue]
-            else:
-                shown.append(repr(block) if count == 1 else f"{count} x {block!r}")
-        return f"Product({', '.join(shown[:8] + ['...'] * (len(shown) > 8))})"
+        return _show(self._factors, _Reader(self))
+
+    def split(self, vector: Float[ArrayLike, "*batch dim"]) -> tuple[Array, ...]:
+        """One part of `vector` for each cone that was passed, along the last axis.
+
+        It gives the multipliers or the slacks of a solution, constraint by constraint.
+
+        Example:
+            >>> cone = jc.Product(jc.Orthant(2), jc.Orthant(1), jc.Lorentz(2))
+            >>> [part.tolist() for part in cone.split(jnp.arange(5.0))]
+            [[0.0, 1.0], [2.0], [3.0, 4.0]]
+        """
+        vector = as_points("vector", vector, self)
+        dims = [factor.dim for factor, count in self._factors for _ in range(count)]
+        # One `jnp.split` would compile a program with a result for each part.
+        return tuple(
+            jax.lax.dynamic_slice_in_dim(vector, end - dim, dim, axis=vector.ndim - 1)
+            for dim, end in zip(dims, itertools.accumulate(dims), strict=True)
+        )
 
     @property
     def dim(self) -> int:
@@ -124,9 +102,13 @@ class Product(AbstractCone):
         ]
         return self._with_groups(duals)
 
+    def _contents(self) -> tuple:
+        # Products of the same blocks are equal, however the user bracketed them.
+        return self._groups, self._layout
+
     def _with_groups(self, groups: Sequence[AbstractCone]) -> "Product":
         """The product with each group replaced by another of the same dimension."""
-        return assemble(groups, self._layout)
+        return _assemble(groups, self._layout, self._factors)
 
     def _stretches(self) -> Iterator[tuple[AbstractCone, int]]:
         """The blocks in order, each with the number of times that it repeats."""
@@ -145,27 +127,31 @@ class Product(AbstractCone):
         return list(map(jax.vmap(function), self._groups, self._layout.split(x)))
 
     def _project(self, x: Vector, smoothing: Scalar | None = None) -> Vector:
-        parts = self._map(lambda cone, x: cone._project(x, smoothing), x)
-        return self._layout.join(parts, x)
+        product = padded(self)
+        parts = product._map(lambda cone, x: cone._project(x, smoothing), x)
+        return product._layout.join(parts, x)
 
     def _jacobian(self, x: Vector) -> LinearMap:
-        maps = self._map(lambda cone, x: cone._jacobian(x), x)
-        return Partial(_apply_by_block, self._layout, maps)
+        product = padded(self)
+        maps = product._map(lambda cone, x: cone._jacobian(x), x)
+        return Partial(_apply_by_block, product._layout, maps)
 
     def _linearise(
         self, x: Vector, smoothing: Scalar | None = None
     ) -> tuple[Vector, LinearMap]:
-        pairs = self._map(lambda cone, x: cone._linearise(x, smoothing), x)
-        projection = self._layout.join([part for part, _ in pairs], x)
+        product = padded(self)
+        pairs = product._map(lambda cone, x: cone._linearise(x, smoothing), x)
+        projection = product._layout.join([part for part, _ in pairs], x)
         maps = [linear_map for _, linear_map in pairs]
-        return projection, Partial(_apply_by_block, self._layout, maps)
+        return projection, Partial(_apply_by_block, product._layout, maps)
 
     @property
     def _algebra(self) -> "ProductAlgebra | None":
-        algebras = tuple(cone._algebra for cone in self._groups)
+        product = padded(self)
+        algebras = tuple(cone._algebra for cone in product._groups)
         if any(algebra is None for algebra in algebras):
             return None
-        return ProductAlgebra(algebras, self._layout)  # pyright: ignore[reportArgumentType]
+        return ProductAlgebra(algebras, product._layout)  # pyright: ignore[reportArgumentType]
 
 
 def as_product(cone: AbstractCone) -> Product:
@@ -173,31 +159,110 @@ def as_product(cone: AbstractCone) -> Product:
     return cone if isinstance(cone, Product) else Product(cone)
 
 
+def padded(cone: AbstractCone) -> Product:
+    """Any cone as a product whose Lorentz blocks share a few sizes, to compile once.
+
+    A short block stands in a longer cone, followed by zeros. Such vectors form a
+    subalgebra, so whatever is computed from them is followed by zeros too. The result
+    is for `split`, `join` and `spread` only: its groups are not the user's cones.
+    """
+    product = as_product(cone)
+    if product._layout.lengths is not None:
+        return product
+    families = [type(group) if group._paddable else None for group in product._groups]
+    layout, kept = product._layout.padded(families)
+    return _assemble([product._groups[i] for i in kept], layout, product._factors)
+
+
 def stacked(blocks: AbstractCone, count: int) -> Product:
     """The product of `count` blocks that `jax.vmap` built, in time independent of it."""
-    layout = Layout(((0, count),), (blocks.dim,))
-    return assemble([blocks], layout) if count else Product()
+    layout, factors = (
+        Layout(((0, count),), (blocks.dim,)),
+        ((_Factor(blocks.dim), count),),
+    )
+    return _assemble([blocks], layout, factors) if count else Product()
 
 
-def assemble(groups: Sequence[AbstractCone], layout: Layout) -> Product:
+def _assemble(
+    groups: Sequence[AbstractCone], layout: Layout, factors: _Factors
+) -> Product:
     """The product with these groups, whose arrays are already stacked."""
     product = object.__new__(Product)
     object.__setattr__(product, "_groups", tuple(groups))
     object.__setattr__(product, "_layout", layout)
+    object.__setattr__(product, "_factors", factors)
     return product
 
 
-def _stretches(cones: Sequence[AbstractCone]) -> Iterator[tuple[AbstractCone, int]]:
+def _repeats(cones: Sequence[AbstractCone]) -> list[tuple[AbstractCone, int]]:
+    """The cones, checked, each with the number of times that it follows itself."""
+    stretches = (list(same) for _, same in itertools.groupby(cones, key=id))
+    return [(as_cone("cones", same[0]), len(same)) for same in stretches]
+
+
+def _stretches(
+    repeated: list[tuple[AbstractCone, int]],
+) -> Iterator[tuple[AbstractCone, int]]:
     """Indivisible blocks with their repeat counts; nested products are flattened."""
-    for _, repeats in itertools.groupby(cones, key=id):
-        same = list(repeats)
-        cone = as_cone("cones", same[0])
+    for cone, count in repeated:
         if isinstance(cone, Product):
-            yield from list(cone._stretches()) * len(same)
+            yield from list(cone._stretches()) * count
         elif not cone._separable:
-            yield cone, len(same)
+            yield cone, count
         elif cone.dim:
-            yield type(cone)(1), cone.dim * len(same)  # pyright: ignore[reportCallIssue]
+            yield type(cone)(1), cone.dim * count  # pyright: ignore[reportCallIssue]
+
+
+def _factor(cone: AbstractCone) -> _Factor:
+    if isinstance(cone, Product):
+        return _Factor(cone.dim, inner=cone._factors)
+    return _Factor(cone.dim, empty="" if cone.dim else repr(cone))
+
+
+class _Reader:
+    """The blocks of a product by the entry at which they start, for printing."""
+
+    def __init__(self, product: Product):
+        self.groups = product._groups
+        self.places = np.zeros((product.dim, 2), int)
+        for group, rows in enumerate(product._layout.rows()):
+            self.places[rows[:, 0], 0] = group
+            self.places[rows[:, 0], 1] = np.arange(len(rows))
+        self.counts = product._layout.counts
+
+    def show(self, factor: _Factor, start: int) -> str:
+        if factor.inner is not None:
+            return _show(factor.inner, self, start)
+        if not factor.dim:
+            return factor.empty
+        group, index = self.places[start]
+        block = self.groups[group]
+        if block._separable:
+            return repr(type(block)(factor.dim))  # pyright: ignore[reportCallIssue]
+
+        def of_block(leaf: Any) -> Any:
+            known = eqx.is_array(leaf) and not is_traced(leaf)
+            own = known and leaf.shape[:1] == (self.counts[group],)
+            return np.asarray(leaf)[index, ...] if own else leaf
+
+        text = repr(jax.tree.map(of_block, block))
+        return (
+            text if block.dim == factor.dim else f"{factor.dim // block.dim} x {text}"
+        )
+
+
+def _show(factors: _Factors, reader: _Reader, start: int = 0) -> str:
+    def texts(start: int) -> Iterator[str]:
+        for factor, count in factors:
+            for _ in range(count):
+                yield reader.show(factor, start)
+                start += factor.dim
+
+    shown = []
+    for text, same in itertools.islice(itertools.groupby(texts(start)), _SHOWN + 1):
+        count = sum(1 for _ in same)
+        shown.append(text if count == 1 else f"{count} x {text}")
+    return f"Product({', '.join(shown[:_SHOWN] + ['...'] * (len(shown) > _SHOWN))})"
 
 
 def _stack(members: list[tuple[AbstractCone, int]]) -> AbstractCone:

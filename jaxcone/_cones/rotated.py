@@ -38,6 +38,10 @@ class RotatedLorentz(AbstractSymmetricCone):
         return self.n
 
     @property
+    def _paddable(self) -> bool:
+        return True
+
+    @property
     def _rank(self) -> int:
         return 2
 

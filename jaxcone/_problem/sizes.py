@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import Vector
 from .._cones.base import AbstractCone
-from .._cones.product import as_product
+from .._cones.product import padded
 
 _Tree = TypeVar("_Tree")
 
@@ -62,4 +62,4 @@ def slopes(
 
 def by_block(cone: AbstractCone, values: Vector, reduce: Callable = jnp.max) -> Vector:
     """Each entry replaced by the largest in its block: weights that keep the cone."""
-    return as_product(cone)._layout.spread(values, reduce)
+    return padded(cone)._layout.spread(values, reduce)

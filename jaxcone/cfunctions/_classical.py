@@ -7,8 +7,8 @@ from .._arrays import Scalar, Vector, divide, largest, norm, stop_gradient
 from .._cones import AbstractCone
 from .._cones.algebra import AbstractAlgebra, Eigenvalues, Frame
 from .._newton.sealing import sealed
-from . import ncp
 from ._base import AbstractCFunction
+from .ncp import FischerBurmeister as _ScalarFischerBurmeister
 
 
 class NaturalResidual(AbstractCFunction):
@@ -42,7 +42,7 @@ class FischerBurmeister(AbstractCFunction):
     def _block(self, cone: AbstractCone, x: Vector, y: Vector) -> Vector:
         algebra = self._algebra(cone)
         if cone.dim == 1:
-            return ncp.FischerBurmeister()(x, y)
+            return _ScalarFischerBurmeister()(x, y)
         size = stop_gradient(jnp.maximum(largest(x), largest(y)))
         size = jnp.where(size > 0, size, 1)
         return size * _hypotenuse(algebra, x / size, y / size) - x - y

@@ -98,3 +98,10 @@ def build_cone(
         special = {"circular": (size, angle), "exp": (), "power": (alpha,)}
         blocks += [getattr(jc, _CLASSES[name])(*special.get(name, (size,)))] * copies
     return blocks[0] if len(blocks) == 1 else jc.Product(*blocks)
+
+
+def describe_cone(cone: "AbstractCone") -> str:
+    """The cone with its sizes named, `Lorentz(n=4)`, as version 1 of the JSON has it."""
+    text = re.sub(r"(?<=PSD\()", "order=", str(cone))
+    text = re.sub(r"(Circular\(\d+, )", r"\1angle=", text)
+    return re.sub(r"\((?=\d+[,)])", "(n=", text)

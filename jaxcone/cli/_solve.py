@@ -11,6 +11,7 @@ import jaxcone as jc
 
 from .._newton.display import iteration_log
 from ..io._problem import build_program, parse_program
+from ._cone import describe_cone
 from ._output import check_outputs, deliver
 from ._process import Exit, killable
 from ._work import working
@@ -54,7 +55,8 @@ def run(arguments: argparse.Namespace) -> Exit:
             )
             document = _document(solution, dual=program.dual)
     goal = "maximise" if problem.maximize else "minimise"
-    title = f"{goal} over {problem.q.size:,} variables, with b - Ax in {problem.cone}"
+    cone = describe_cone(problem.cone)
+    title = f"{goal} over {problem.q.size:,} variables, with b - Ax in {cone}"
     if program.dual:
         title = f"through the dual: {title}"
     deliver(

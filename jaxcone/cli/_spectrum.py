@@ -9,7 +9,7 @@ import numpy as np
 import jaxcone as jc
 
 from ..io import read_matrix
-from ._cone import build_cone, fit_cone
+from ._cone import build_cone, describe_cone, fit_cone
 from ._output import check_outputs, deliver, print_table
 from ._process import Exit, complain, killable
 from ._work import working
@@ -32,7 +32,7 @@ def run(arguments: argparse.Namespace) -> Exit:
     document = {
         "format": _FORMAT,
         "version": _VERSION,
-        "cone": str(problem.cone),
+        "cone": describe_cone(problem.cone),
         "count": count,
         "complete": bool(found.complete) and not interrupted,
         "interrupted": interrupted,

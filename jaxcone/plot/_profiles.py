@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import StrMethodFormatter
+from matplotlib.typing import ColorType
 
 from ._axes import as_axes
 
@@ -13,7 +14,11 @@ _DASHES = ("-", "--", "-.", ":")
 
 
 def profiles(
-    costs: Mapping[str, Float[ArrayLike, " problems"]], ax: Axes | None = None
+    costs: Mapping[str, Float[ArrayLike, " problems"]],
+    ax: Axes | None = None,
+    *,
+    color: ColorType | None = None,
+    label: str | None = None,
 ) -> Axes:
     """Draw the performance profiles of Dolan and Moré.
 
@@ -25,6 +30,8 @@ def profiles(
         costs: For each method's name, its positive cost (steps, seconds) on each
             problem, in the same order. NaN or infinity marks a failure.
         ax: The axes to draw on.
+        color: One colour for all these curves, which their dashes then tell apart.
+        label: A word to put before each method's name in the legend.
 
     Example:
         >>> ax = jc.plot.profiles({"newton": [4, 6, np.inf], "damped": [8, 6, 9]})
@@ -39,7 +46,8 @@ def profiles(
     for i, (name, solved) in enumerate(zip(costs, ratios, strict=True)):
         factors = np.unique([1, *solved, end])
         shares = np.searchsorted(solved, factors, side="right") / len(best)
-        ax.step(factors, shares, _DASHES[i % 4], where="post", label=str(name))
+        text = f"{label} {name}" if label else str(name)
+        ax.step(factors, shares, _DASHES[i % 4], where="post", color=color, label=text)
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     ax.set(xlim=(1, end), xlabel="cost, as a multiple of the least")

@@ -22,6 +22,7 @@ SYMMETRIC = {
     "quaternion": jc.QuaternionPSD(3),
     "albert": jc.Albert(),
     "blocks": jc.Product(jc.Lorentz(3), jc.Orthant(2), jc.PSD(2), jc.Lorentz(3)),
+    "ragged": jc.Product(jc.Lorentz(2), jc.Orthant(1), jc.Lorentz(5), jc.Lorentz(3)),
 }
 CONES = {
     **SYMMETRIC,

@@ -65,6 +65,7 @@ nav:
   - Manual:
       - index.md
       - methods.md
+      - solving.md
       - Cones:
           - cones.md
           - jordan.md

@@ -10,15 +10,6 @@ from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# The tests are small, so they wait on the compiler and not on the compiled code.
-jax.config.update("jax_disable_most_optimizations", True)
-# XLA's older CPU emitters compile these programs three times as fast. An unknown flag
-# aborts the process, hence the version. XLA reads its flags once, so the commands and
-# notebooks that tests start in other processes get the compiler that users get.
-if jaxlib.version.__version__.startswith("0.10."):
-    _flags = f"--xla_cpu_use_fusion_emitters=false {os.environ.get('XLA_FLAGS', '')}"
-    with mock.patch.dict(os.environ, XLA_FLAGS=_flags):
-        jax.jit(lambda: 0)()
 
 settings.register_profile(
     "seeded",
@@ -29,6 +20,38 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+# The tests are small, so they wait on the compiler and not on the compiled code.
+_FAST_COMPILER = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+# XLA's older CPU emitters compile these programs three times as fast. An unknown flag
+# aborts the process, hence the version.
+if jaxlib.version.__version__.startswith("0.10."):
+    _flags = f"--xla_cpu_use_fusion_emitters=false {os.environ.get('XLA_FLAGS', '')}"
+    _FAST_COMPILER["XLA_FLAGS"] = _flags
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--default-compiler",
+        action="store_true",
+        help="keep XLA's optimisations, which reorder arithmetic, as users have them",
+    )
+
+
+def pytest_configure(config):
+    if not config.getoption("--default-compiler"):
+        jax.config.update("jax_disable_most_optimizations", True)
+        # XLA reads its flags once, so the commands and notebooks that tests start in
+        # other processes get the compiler that users get.
+        with mock.patch.dict(os.environ, _FAST_COMPILER):
+            jax.jit(lambda: 0)()
+
+
+@pytest.fixture
+def compiler(request):
+    """The environment variables that give another process the compiler of this one."""
+    return {} if request.config.getoption("--default-compiler") else _FAST_COMPILER
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
 """Run a search chunk by chunk, so that its memory does not grow with the starts."""
 
 import collections
-import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -28,9 +27,8 @@ Report = Callable[[int, Callable[[], Spectrum]], object]
 """Called after each chunk, with the number of starts done and a maker of the result."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """The settings of a search, none of which is traced."""
+class Plan(eqx.Module):
+    """The settings of a search. Only what a user's C-function closes over is traced."""
 
     method: AbstractEigenMethod
     limits: Limits

@@ -108,9 +108,7 @@ class NonlinearProgram(AbstractProblem):
             functions = lifted(dtype := wanted)
 
         if start is None:
-            # The smoothed projection of 0 is the centre of the cone.
-            zero = jnp.zeros(domain.dim, dtype)
-            start = Start(domain._project(zero, jnp.ones((), dtype)))
+            start = Start(_centre(domain, dtype))
         prepared = eqx.tree_at(
             lambda p: (p.objective, p.constraint, p.args, p.domain),
             self,
@@ -173,6 +171,12 @@ class PreparedProgram(AbstractProgram):
 
     def answer(self, x: Vector, y: Vector, s: Vector) -> Answer:
         return Answer(x, y, s, self.f(x))
+
+
+@eqx.filter_jit
+def _centre(cone: AbstractCone, dtype: np.dtype) -> Vector:
+    """The smoothed projection of 0. `jit` spares each eager solve tracing it again."""
+    return cone._project(jnp.zeros(cone.dim, dtype), jnp.ones((), dtype))
 
 
 def _real(name: str, value: Any, x: Vector) -> jax.Array:

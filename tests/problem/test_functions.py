@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
+from jaxcone._problem.functions import deferred
 
 ORTHANT, LORENTZ = jc.Orthant(2), jc.Lorentz(2)
 VECTOR = jax.ShapeDtypeStruct((2,), np.float64)
@@ -128,6 +129,18 @@ def test_new_lambdas_over_an_array_that_changes_in_place():
             solution = jc.solve(jc.Complementarity(lambda x, _: M @ x + q, ORTHANT))
             np.testing.assert_allclose(solution.x, [step, 0], atol=1e-8)
     assert sum("_solve" in str(details) for details in compiled) == 1
+
+
+@pytest.mark.parametrize("cone", [jc.PSD(3), jc.Circular(6, 0.5)], ids=repr)
+def test_new_lambdas_on_any_cone_are_one_computation(cone):
+    def computations(level):
+        for problem in (
+            jc.Complementarity(lambda x, _: cone.project(x) - level, cone),
+            jc.NonlinearProgram(lambda x, _: jnp.sum((x - level) ** 2), domain=cone),
+        ):
+            yield jax.tree.structure(deferred(type(problem)._prepare, problem, None))
+
+    assert list(computations(2.0)) == list(computations(5.0))
 
 
 def test_python_numbers_leave_float32_data_in_float32():

@@ -34,8 +34,6 @@ class Analysis:
         cost: The predicted seconds of a factorisation and six solves, for one lane.
         entries: The numbers that the factor stores.
         tree: The elimination tree. The arrays below have an entry for each of its nodes.
-        supernodes: Labels of chains of columns that share their rows. A solve takes each
-            in one level, through the inverse of its triangle.
         panels: Labels of the groups that are eliminated as dense panels, or -1.
         root: Whether the node is left to the dense root.
     """
@@ -45,7 +43,6 @@ class Analysis:
     cost: float = dataclasses.field(compare=False)
     entries: int = dataclasses.field(compare=False)
     tree: EliminationTree = dataclasses.field(compare=False, repr=False)
-    supernodes: Indices = dataclasses.field(compare=False, repr=False)
     panels: Indices = dataclasses.field(compare=False, repr=False)
     root: np.ndarray = dataclasses.field(compare=False, repr=False)
 
@@ -70,57 +67,50 @@ def _cheapest(pattern: Pattern, late: bytes) -> Analysis:
 
 
 def _plan(pattern: Pattern, late: bytes, tree: EliminationTree) -> Analysis:
-    supernodes, later = _supernodes(tree)
     counts = tree.counts.astype(float)
-    # A column's outer product, the inverse of its supernode, and its scaling.
-    updates = counts * (counts + 1) / 2 + later * counts + 4 * (counts + 1)
-    panels, seconds = _panels(tree, supernodes, _PADDING * TERM_SECONDS * updates)
+    # A column's outer product, and its scaling.
+    updates = counts * (counts + 1) / 2 + 4 * (counts + 1)
+    panels, seconds = _panels(tree, _PADDING * TERM_SECONDS * updates)
     seconds += _SOLVES * 2 * _PADDING * TERM_SECONDS * counts
     # A level takes a few steps in the factorisation, and two in each solve.
-    steps = np.where(later == 0, 6 + 2 * _SOLVES, np.where(panels < 0, 6, 0))
-    waiting = STEP_SECONDS * heights(tree.parents, steps)
+    waiting = (
+        STEP_SECONDS
+        * (6 + 2 * _SOLVES)
+        * heights(tree.parents, np.ones(counts.size, int))
+    )
     forced = np.isin(tree.order, np.frombuffer(late, np.int64))
     root, cost = _root(tree, seconds, waiting, forced)
     entries = int(np.sum(tree.counts[~root] + 1)) + int(root.sum()) ** 2
     panels = np.where(root, -1, panels)
-    return Analysis(pattern, late, cost, entries, tree, supernodes, panels, root)
+    return Analysis(pattern, late, cost, entries, tree, panels, root)
 
 
-def _supernodes(tree: EliminationTree) -> tuple[Indices, Indices]:
-    """Each node's supernode of at most `PANEL` columns, and how many follow it there."""
+def _supernodes(tree: EliminationTree) -> Indices:
+    """Labels of the chains in which each column has the rows of the next, and its node."""
     n, parents = tree.order.size, tree.parents
     nested = np.flatnonzero(tree.counts == np.r_[tree.counts, -2][parents] + 1)
-    # Of the children that could join a parent, the tallest shortens the tree most.
-    nested = nested[
-        np.argsort(-heights(parents, np.ones(n, int))[nested], kind="stable")
-    ]
     joined = nested[np.unique(parents[nested], return_index=True)[1]]
     links = np.ones(joined.size), (joined, parents[joined])
-    _, chains = connected_components(scipy.sparse.csr_array(links, (n, n)), False)
-    labels, later = _cut(chains[::-1])
-    return labels[::-1], later[::-1]
+    return connected_components(scipy.sparse.csr_array(links, (n, n)), False)[1]
 
 
-def _cut(keys: Indices) -> tuple[Indices, Indices]:
-    """Labels for groups of at most `PANEL` equal keys, and each key's rank in its own."""
+def _cut(keys: Indices) -> Indices:
+    """Labels for groups of at most `PANEL` equal keys, in their order."""
     order = np.argsort(keys, kind="stable")
     ranks = ragged(runs(keys[order])[1])[1] % PANEL
-    back = np.argsort(order)
-    return (np.cumsum(ranks == 0) - 1)[back], ranks[back]
+    return (np.cumsum(ranks == 0) - 1)[np.argsort(order)]
 
 
-def _panels(
-    tree: EliminationTree, supernodes: Indices, seconds: np.ndarray
-) -> tuple[Indices, np.ndarray]:
+def _panels(tree: EliminationTree, seconds: np.ndarray) -> tuple[Indices, np.ndarray]:
     """The panel of each node or -1, and its seconds, given those in a sweep.
 
-    A panel is a supernode, or single columns with one parent, which has all their rows.
+    A panel is part of a supernode, or single columns whose parent has all their rows.
     """
-    n = supernodes.size
+    n, supernodes = seconds.size, _supernodes(tree)
     single = np.bincount(supernodes)[supernodes] == 1
     rows = np.where(single, np.r_[tree.counts + 1, 0][tree.parents], tree.counts)
     siblings = single & (2 * tree.counts > rows)
-    groups, _ = _cut(np.where(siblings, n + tree.parents, supernodes))
+    groups = _cut(np.where(siblings, n + tree.parents, supernodes))
     below = np.full(n, n)
     np.minimum.at(below, groups, rows)
     sizes = np.bincount(groups)[groups]
@@ -148,5 +138,5 @@ def _root(
 
 def _dense_seconds(order: np.ndarray) -> np.ndarray:
     """The rough time of an LU of each order, with its solves."""
-    factorisation = 3e-6 + 1e-7 * order + 6e-9 * order**2 + 2e-11 * order**3
+    factorisation = 1e-5 + 1e-7 * order + 1e-8 * order**2 + 2e-11 * order**3
     return np.where(order > 0, factorisation + _SOLVES * (2e-6 + 5e-10 * order**2), 0)

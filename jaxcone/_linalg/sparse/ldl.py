@@ -1,12 +1,8 @@
 """K = L D L' for a sparse quasi-definite K, which needs no pivoting in any order.
 
 See Vanderbei, "Symmetric quasidefinite matrices". A level of the elimination tree is one
-round of a loop. For a supernode with the triangle L11 and the rows L21, the factor stores
-
-    C = [I - inv(L11); L21 inv(L11)],
-
-so that a substitution passes it in one level (Alvarado and Schreiber, "Optimal parallel
-solution of sparse triangular systems").
+round of a loop. Inverting the supernodes' triangles would save a solve most of its levels,
+but beside pivots as small as the regularisation it costs four to six digits.
 """
 
 import functools
@@ -22,7 +18,7 @@ from ..._backend import lapack
 from ..dense import LU
 from .analysis import Analysis
 from .layout import keep_lanes_last, lanes_last, lanes_of, per_lane
-from .panels import PANEL, eliminate, safe_pivots, transposed_product
+from .panels import PANEL, eliminate, safe_pivots
 from .sweeps import IN_BOUNDS, sweep, take, terms, total
 from .tables import Tables, tables_of
 
@@ -112,7 +108,7 @@ def _factor_sparse(
     work = matrix, jnp.zeros_like(matrix[: tables.sizes])
     matrix, lower = jax.lax.fori_loop(np.int32(0), np.int32(tables.depth), level, work)
     return (
-        sweep(tables.inversion, lower, lower),
+        lower,
         matrix[tables.root :].reshape(n - split, n - split, *lanes),
         matrix[split:n],
         matrix[tables.sizes + split : tables.root],
@@ -138,26 +134,25 @@ def _scaled(
 
 
 def _eliminate_tiles(tables: Tables, signs: Array, step: Array, work: _Work) -> _Work:
-    """Put U21 in the place of K21, and D and C into the factor."""
+    """Put U21 in the place of K21, and D and L into the factor."""
     matrix, lower = work
     slots, sizes = step[:, :PANEL], step[:, PANEL]
     nodes = sizes[:, :PANEL] - tables.sizes
     # A column of padding is all zero, and gets a positive pivot.
     signs = take(signs, jnp.maximum(nodes, 0))
     signs = jnp.where(per_lane(nodes < 0, signs), 1, signs)
-    pivots, inverse, below = eliminate(
-        take(matrix, slots), take(matrix, sizes[:, :PANEL]), signs
-    )
-    scaled = below / pivots[:, :, None]
-    identity = per_lane(jnp.eye(PANEL, dtype=bool)[None], inverse)
-    triangle = jnp.where(identity, pivots[:, :, None], -inverse.swapaxes(1, 2))
-    columns = jnp.concatenate([triangle, transposed_product(inverse, scaled)], axis=2)
-    growth = total(jnp.abs(below[:, k] * scaled[:, k]) for k in range(PANEL))
+    pivots, rows = eliminate(take(matrix, slots), take(matrix, sizes[:, :PANEL]), signs)
+    scaled = rows / pivots[:, :, None]
+    diagonal = per_lane(jnp.eye(*rows.shape[1:3], dtype=bool)[None], rows)
+    columns = jnp.where(diagonal, pivots[:, :, None], scaled)
+    growth = total(jnp.abs(rows * scaled)[:, k, PANEL:] for k in range(PANEL))
 
     def writable(slots: Array) -> Array:
         return jnp.where(slots == tables.zero, tables.spare, slots)
 
-    matrix = matrix.at[writable(slots[:, :, PANEL:])].set(below, **IN_BOUNDS)
+    matrix = matrix.at[writable(slots[:, :, PANEL:])].set(
+        rows[:, :, PANEL:], **IN_BOUNDS
+    )
     matrix = matrix.at[writable(sizes[:, PANEL:])].add(growth, **IN_BOUNDS)
     return matrix, lower.at[writable(slots)].set(columns, **IN_BOUNDS)
 
@@ -168,7 +163,9 @@ def _subtract_pairs(step: Array, work: _Work) -> _Work:
     pivots = take(lower, step[:, 0, :PANEL])[:, :, None]
     left, right, targets = jnp.split(step[:, 1:], [PANEL, 2 * PANEL], axis=1)
     scaled = take(matrix, left) / jnp.where(pivots == 0, 1, -pivots)
-    change = transposed_product(scaled, take(matrix, right))
+    change = jnp.einsum(
+        "tki...,tkj...->tij...", scaled, take(matrix, right), precision="highest"
+    )
     return matrix.at[targets].add(change, **IN_BOUNDS), lower
 
 

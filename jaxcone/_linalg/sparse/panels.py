@@ -16,7 +16,7 @@ from ..tolerances import epsilon, half_precision
 from .layout import per_lane
 
 PANEL = 16
-"""The most columns in a panel or a supernode."""
+"""The most columns in a panel."""
 TILE = 32
 """The rows in a tile."""
 
@@ -24,7 +24,7 @@ TILE = 32
 def panel_seconds(rows: np.ndarray) -> np.ndarray:
     """The rough time for a panel: each tile's elimination, and each pair's product."""
     tiles = np.maximum(np.ceil(rows / TILE), 1)
-    return 7e-6 * tiles + 2.5e-6 * tiles * (tiles + 1) / 2
+    return 5e-6 * tiles + 2.5e-6 * tiles * (tiles + 1) / 2
 
 
 def safe_pivots(pivots: Array, sizes: Array, signs: Array) -> Array:
@@ -39,22 +39,14 @@ def safe_pivots(pivots: Array, sizes: Array, signs: Array) -> Array:
     return jnp.where(lost, signs * replacement, pivots)
 
 
-def eliminate(block: Array, sizes: Array, signs: Array) -> tuple[Array, Array, Array]:
-    """Row operations that turn [K11, I, K21'] into [D L11', inv(L11), U21'].
+def eliminate(block: Array, sizes: Array, signs: Array) -> tuple[Array, Array]:
+    """D, and the result [D L11', U21'] of row operations on [K11, K21'].
 
     Args:
         block: [K11, K21'], of shape (tiles, PANEL, PANEL + TILE, *lanes).
         sizes: Those of K11's diagonal entries, of shape (tiles, PANEL, *lanes).
         signs: The pivots' expected signs, shaped to broadcast against `sizes`.
-
-    Returns:
-        D, inv(L11) and U21'.
     """
-    triangle, below = block[:, :, :PANEL], block[:, :, PANEL:]
-    identity = per_lane(jnp.eye(PANEL, dtype=block.dtype)[None], block)
-    block = jnp.concatenate(
-        [triangle, jnp.broadcast_to(identity, triangle.shape), below], axis=2
-    )
     numbers = per_lane(jnp.arange(PANEL, dtype=jnp.int32)[None], sizes)
 
     def column(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -76,9 +68,4 @@ def eliminate(block: Array, sizes: Array, signs: Array) -> tuple[Array, Array, A
     block, pivots = jax.lax.fori_loop(
         np.int32(0), np.int32(PANEL), column, (block, sizes)
     )
-    return pivots, block[:, :, PANEL : 2 * PANEL], block[:, :, 2 * PANEL :]
-
-
-def transposed_product(left: Array, right: Array) -> Array:
-    """`left.T @ right` for each tile and lane."""
-    return jnp.einsum("tki...,tkj...->tij...", left, right, precision="highest")
+    return pivots, block

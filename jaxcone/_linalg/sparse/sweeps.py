@@ -1,6 +1,6 @@
 """Lists of updates `x[target] -= a[left] * b[right]`, as tables that one loop runs.
 
-The updates come in levels, and none reads what a later one of its level has written.
+The updates come in levels, and none reads what its own level writes.
 Those of one target form segments of `length` terms, and a step of the loop takes `width`
 segments of one level. So the compiled program is the same for every pattern.
 """
@@ -99,14 +99,13 @@ def schedule(
     levels: Indices,
     depth: int,
     padding: tuple[int, int, int],
-    descending: bool = False,
 ) -> Steps:
-    """The table for the updates (target, left, right), by level and then by target.
+    """The table for the updates (target, left, right).
 
     An item is a segment: its target, its left factors and its right factors.
     """
     targets, left, right = updates
-    keys = (levels.astype(np.int64) << 32) + (-targets if descending else targets)
+    keys = (levels.astype(np.int64) << 32) + targets
     order = np.argsort(keys, kind="stable")
     starts, counts = runs(keys[order])
     targets, levels = targets[order[starts]], levels[order[starts]]

@@ -31,7 +31,6 @@ class Tables:
         updates: The outer products of single columns, each listed at the level of the
             column that it changes. Then `scalings` divides the level's single columns by
             their pivots, `tiles` eliminates its panels, and `pairs` subtracts theirs.
-        inversion: The updates that multiply each supernode by its triangle's inverse.
         forward: The substitution with L, and `backward` that with L'.
     """
 
@@ -60,16 +59,13 @@ class Tables:
         )
         self.assembly = self._slots(ends[1], ends[0], self.spare)
 
-        supernodes = np.r_[analysis.supernodes[sparse], np.full(n - self.split, -1)]
-        inside = supernodes[self._rows] == supernodes[self._columns]
         panels = analysis.panels[sparse]
         levels = self._levels(parents, np.where(panels < 0, n + sparse, panels))
         self.depth = int(levels.max(initial=0)) + 1
-        self.updates, self.inversion = self._outer_products(panels < 0, levels, inside)
+        self.updates = self._outer_products(panels < 0, levels)
         self.scalings = self._scalings(panels < 0, levels)
         self.tiles, self.pairs = self._panels(panels, levels)
-        levels = self._levels(parents, supernodes[: self.split])
-        self.forward, self.backward = self._substitutions(levels, inside)
+        self.forward, self.backward = self._substitutions(self._levels(parents, sparse))
 
     def _slots(self, rows: Indices, columns: Indices, missing: int) -> Indices:
         """Where each entry is stored; `missing` if it is not in the lower triangle."""
@@ -92,13 +88,8 @@ class Tables:
         np.maximum.at(shared, groups, own)
         return np.r_[shared[groups], np.full(self.n - self.split, shared.max() + 1)]
 
-    def _outer_products(
-        self, single: np.ndarray, levels: Indices, inside: np.ndarray
-    ) -> tuple[Steps, Steps]:
-        """K[i, k] -= K[i, j] L[k, j], and then C[i, j] -= L[k, j] C[i, k], for i >= k > j.
-
-        The second solves C L11 = L on each supernode, whose later columns go first.
-        """
+    def _outer_products(self, single: np.ndarray, levels: Indices) -> Steps:
+        """K[i, k] -= K[i, j] L[k, j], for i >= k > j."""
         n, rows, columns = self.n, self._rows, self._columns
         ends = np.searchsorted(columns, columns, side="right")
         upper, offsets = ragged(
@@ -108,17 +99,12 @@ class Tables:
         targets = self._slots(rows[lower], rows[upper], self.spare)
         padding = self.spare, self.zero, self.zero
 
-        keep = inside[upper] & (offsets > 0)
-        later = np.bincount(columns[inside], minlength=n)[columns[upper[keep]]]
-        updates = n + lower[keep], n + upper[keep], targets[keep]
-        inversion = schedule(updates, later, PANEL, padding)
-
         # Each term of a diagonal entry is listed again, for that pivot's size.
         again = upper[offsets == 0]
         targets = np.r_[targets, self.sizes + rows[again]]
         lower, upper = np.r_[lower, again], np.r_[upper, again]
         updates = targets, n + lower, n + upper
-        return schedule(updates, levels[rows[upper]], self.depth, padding), inversion
+        return schedule(updates, levels[rows[upper]], self.depth, padding)
 
     def _scalings(self, single: np.ndarray, levels: Indices) -> Steps:
         """The slot and the column of each entry of a single column, with its diagonal."""
@@ -169,23 +155,14 @@ class Tables:
         rows = spread(rows, places, lines.sum() * TILE, -1).reshape(-1, TILE)
         return pivots, rows, ragged(lines)[0]
 
-    def _substitutions(
-        self, levels: Indices, inside: np.ndarray
-    ) -> tuple[Steps, Steps]:
-        """x[i] -= C[i, j] x[j] upwards, and x[j] -= C[i, j] x[i] downwards.
-
-        The supernodes' triangles share the last level of the one and the first of the
-        other, in an order that changes no entry of x before it has been read.
-        """
+    def _substitutions(self, levels: Indices) -> tuple[Steps, Steps]:
+        """x[i] -= L[i, j] x[j] up the tree, and x[j] -= L[i, j] x[i] down it."""
         rows, columns = self._rows, self._columns
-        slots, top = self.n + np.arange(rows.size), levels.max(initial=0) + 1
+        slots, top = self.n + np.arange(rows.size), levels.max(initial=0)
         padding = self.n, self.zero, self.n
-        up, down = np.where(inside, top, levels[rows]), top - levels[columns]
         return (
-            schedule((rows, slots, columns), up, top + 1, padding, descending=True),
-            schedule(
-                (columns, slots, rows), np.where(inside, 0, down), top + 1, padding
-            ),
+            schedule((rows, slots, columns), levels[rows], top + 1, padding),
+            schedule((columns, slots, rows), top - levels[columns], top + 1, padding),
         )
 
 

@@ -4,7 +4,8 @@
 
 Each zero is measured against its own terms, so that the certificate is exact for data
 within `tol` of the caller's, entry by entry. It is also measured against the margin, so
-that a solution would have to exceed the scale of the data by the factor 1 / tol.
+that a solution would have to exceed the scale of the data by the factor 1 / tol, or
+`tol^(-2/3)` on a polyhedral cone.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._arrays import Flag, Vector, divide, largest
+from .._arrays import Flag, Scalar, Vector, divide, largest, select
 from .._cones.rows import Rows
 from .._linalg.tolerances import rounding
 from .._newton.driver import RUNNING, code
@@ -40,13 +41,28 @@ def certify(
     """Whether x or y proves anything, once its negligible entries are set to zero.
 
     An iterate only approaches the zeros of a certificate, and a row whose terms all
-    tend to zero never becomes small beside them.
+    tend to zero never becomes small beside them. Entries below `tol` are dropped, and
+    failing that only those at the level of rounding, since a certificate may have such.
     """
-    spread = Rows(form.cone).layout.spread
+    cuts = jnp.array([tol, rounding(x.dtype)], x.dtype)
+    both = jax.vmap(lambda cut: _certify(form, scales, x, y, cut, tol))(cuts)
+    first, second = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in (0, 1))
+    return select(first.status == RUNNING, second, first)
+
+
+def _certify(
+    form: Form, scales: Scales, x: Vector, y: Vector, cut: Scalar, tol: float
+) -> Certificate:
+    layout = Rows(form.cone).layout
+    # Within a curved block an entry is not measured against its own terms.
+    spread, margin = (
+        layout.spread,
+        tol if max(layout.widths, default=1) > 1 else tol ** (2 / 3),
+    )
     multiplier = jnp.where(jnp.isinf(scales.multiplier), 0, scales.multiplier)
-    x = _without_negligible(x, jnp.abs(x) / scales.columns, tol)
+    x = _without_negligible(x, jnp.abs(x) / scales.columns, cut)
     y = jnp.where(form.off, 0, y)
-    y = _without_negligible(y, spread(jnp.abs(y)) / scales.rows, tol)
+    y = _without_negligible(y, spread(jnp.abs(y)) / scales.rows, cut)
     x, y = (divide(v, jnp.abs(jnp.sum(c * v))) for v, c in ((x, form.q), (y, form.b)))
 
     Ax, x_size, y_size = form.times_A(x), jnp.abs(x), spread(jnp.abs(y))
@@ -57,6 +73,7 @@ def certify(
         form.times_At(y_size, absolute=True),
         scales.x,
         tol,
+        margin,
     )
     unbounded = _proves(
         form.q * x,
@@ -67,18 +84,24 @@ def certify(
         ),
         jnp.append(scales.x, multiplier),
         tol,
+        margin,
     )
     status = jnp.where(unbounded, code(Status.unbounded), RUNNING)
     status = jnp.where(infeasible, code(Status.infeasible), status)
     return Certificate(status, Triple(x, y, s))
 
 
-def _without_negligible(vector: Vector, sizes: Vector, tol: float) -> Vector:
-    return jnp.where(sizes > tol * largest(sizes), vector, 0)
+def _without_negligible(vector: Vector, sizes: Vector, cut: Scalar) -> Vector:
+    return jnp.where(sizes > cut * largest(sizes), vector, 0)
 
 
 def _proves(
-    margins: Vector, errors: Vector, terms: Vector, typical: Vector, tol: float
+    margins: Vector,
+    errors: Vector,
+    terms: Vector,
+    typical: Vector,
+    tol: float,
+    margin: float,
 ) -> Flag:
     """Whether margins that sum to -1 stand out from errors that ought to be zero."""
     errors = jnp.abs(errors)
@@ -86,5 +109,5 @@ def _proves(
     return (
         (jnp.sum(margins) < -tol * jnp.sum(jnp.abs(margins)))
         & jnp.all(errors <= tol * terms)
-        & (largest(typical * resolved) <= tol)
+        & (largest(typical * resolved) <= margin)
     )

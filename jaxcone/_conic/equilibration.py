@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import LinearMap, Vector, divide, largest, power_of_two
 from .._cones.rows import Rows
 from .._linalg.ruiz import ruiz
-from .._linalg.tolerances import epsilon, rounding
+from .._linalg.tolerances import epsilon, growth_limit
 from .._problem.matrices import (
     Linear,
     absolute_times,
@@ -87,6 +87,8 @@ def scales_of(form: Form) -> Scales:
         least_x, columns * jnp.maximum(_generous(needs), _cautious(limits, 0))
     )
 
+    least_x = jnp.maximum(least_x, x / growth_limit(x.dtype))
+
     forces = columns * (jnp.abs(form.q) + curvature * least_x)
     (forces,) = _nearby(neighbours, _moments(forces))
     least_gradient = _cautious(forces, 1) / columns
@@ -155,7 +157,7 @@ def _geometric(A: Linear, root: Vector) -> Vector:
 def _moments(sizes: Vector) -> Float[Array, "3 size"]:
     """1, `size^(-1/4)` and the size itself, and zeros for a size that suggests nothing."""
     # Far below the largest and below 1, a size is most likely a rounding error.
-    counted = sizes > rounding(sizes.dtype) * jnp.minimum(largest(sizes), 1)
+    counted = sizes > epsilon(sizes.dtype) ** 0.75 * jnp.minimum(largest(sizes), 1)
     moments = jnp.stack([jnp.ones_like(sizes), jax.lax.rsqrt(jnp.sqrt(sizes)), sizes])
     return jnp.where((counted & (sizes < jnp.inf))[None], moments, 0)
 

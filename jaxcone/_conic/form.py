@@ -20,6 +20,11 @@ from .._problem.matrices import (
 )
 
 
+def is_tiny(n: int, m: int) -> bool:
+    """Whether, for n variables and m rows, indices cost more than dense matrices do."""
+    return n * (n + m) <= 2000
+
+
 class Triple(NamedTuple):
     """The variables, the multiplier and the slack."""
 
@@ -95,7 +100,7 @@ class Form(eqx.Module):
         """Dense if A is so small or so full that indices would only cost time."""
         m, n = self.b.size, self.q.size
         stored = self.A.values.size if isinstance(self.A, Sparse) else 0
-        return self.densified() if n * (n + m) <= max(2000, 4 * stored) else self
+        return self.densified() if is_tiny(n, m) or n * (n + m) <= 4 * stored else self
 
     def by_column(self, vector: Vector) -> Vector:
         """`columns * vector`."""

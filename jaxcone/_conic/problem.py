@@ -1,5 +1,6 @@
 """The convex conic program: its data and its optimality conditions."""
 
+import copy
 import dataclasses
 import warnings
 from typing import Any, Self
@@ -32,7 +33,7 @@ from .._problem.matrices import (
 )
 from .derivative import ProjectionEquation
 from .equilibration import Scales, scales_of
-from .form import Form, Triple
+from .form import Form, Triple, is_tiny
 from .kkt import choose_kkt
 from .residuals import Assessment, assess
 
@@ -116,7 +117,7 @@ class ConicProgram(AbstractProblem):
         self.A = cast(matrices["A"], dtype)
         self.P = None if P is None else cast(matrices["P"], dtype)
         self.maximize = bool(maximize)
-        self._patterns = pattern_of(self.P), pattern_of(self.A)
+        self._patterns = self._read_patterns((None, None))
         self._known_scales = None
         if P is not None and is_triangular(P):
             warnings.warn(
@@ -125,6 +126,23 @@ class ConicProgram(AbstractProblem):
                 "`P + P.T - diag(P)`.",
                 stacklevel=3,
             )
+
+    def _read_patterns(
+        self, known: tuple[Pattern | None, ...]
+    ) -> tuple[Pattern | None, ...]:
+        # Tiny programs are dense in any case, and so share compilations across patterns.
+        if is_tiny(self.q.size, self.b.size):
+            return known
+        return pattern_of(self.P) or known[0], pattern_of(self.A) or known[1]
+
+    def _current(self) -> Self:
+        patterns = self._read_patterns(self._patterns)
+        if patterns == self._patterns:
+            return self
+        # The matrices have been replaced, or were traced when the problem was made.
+        problem = copy.copy(self)
+        object.__setattr__(problem, "_patterns", patterns)
+        return problem
 
     @property
     def _sign(self) -> int:

@@ -106,7 +106,7 @@ def _read_and_solve(
     problem: AbstractProblem, method: Any, start: Start | None, *settings: Any
 ) -> Solution:
     """Read the user's functions outside `jit`, whose cache would hide a change in them."""
-    problem = with_current_operators(problem)
+    problem = with_current_operators(problem._current())
     prepare = deferred(type(problem)._prepare, problem, start)
     if isinstance(method, AbstractMethod):
         method = method._current(problem, lambda: eqx.filter_eval_shape(prepare)[2])

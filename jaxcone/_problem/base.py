@@ -41,6 +41,10 @@ class AbstractProblem(eqx.Module):
     ) -> tuple[AbstractEquation, PyTree]:
         """The equation that gives the derivatives, and its root at this answer."""
 
+    def _current(self) -> Self:
+        """Before `jit`: the problem with whatever its concrete data let it record."""
+        return self
+
     def _tailored_method(self) -> "AbstractMethod | None":
         """A method made for this one problem, which then replaces its kind's default."""
         return None

@@ -126,9 +126,19 @@ def count_steps(block, r, n, method, samples, limit):
         A = scipy.linalg.block_diag(*(block(rng, n) for _ in range(r)))
         start = rng.uniform(-1, 1, r * n)
         problem = jc.Eigenproblem(A, cone)
-        sol = jc.solve(problem, method, start=start, tol=1e-8, max_steps=limit)
+        sol = jc.solve(
+            problem,
+            method,
+            start=start,
+            tol=1e-8,
+            max_steps=limit,
+            history=bool(method),
+        )
+        # The paper stops at norm(F) <= 1e-8, where `solve` may take one more step.
+        met = np.flatnonzero(np.asarray(sol.history.residual) <= 1e-8) if method else []
+        taken = met[0] if len(met) else sol.steps
         # The paper's test is absolute; the residual is relative, and for norm(x) = 1.
-        steps += [int(sol.steps)] * bool(sol.residual <= 1e-6)
+        steps += [int(taken)] * bool(sol.residual <= 1e-6)
     return np.array(steps)
 
 

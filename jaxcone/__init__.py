@@ -40,6 +40,8 @@ _EXPORTS = {
         "NormalEquation",
         "PseudoTransient",
         "Spectrum",
+        "follow",
+        "lowest",
         "search",
     ),
     "._eigen.method": ("AbstractEigenMethod",),
@@ -102,6 +104,8 @@ if TYPE_CHECKING:
     from ._eigen import NormalEquation as NormalEquation
     from ._eigen import PseudoTransient as PseudoTransient
     from ._eigen import Spectrum as Spectrum
+    from ._eigen import follow as follow
+    from ._eigen import lowest as lowest
     from ._eigen import search as search
     from ._eigen.method import AbstractEigenMethod as AbstractEigenMethod
     from ._newton.solution import History as History

@@ -28,7 +28,7 @@ class Model(NamedTuple):
     G: np.ndarray | None = None
     """The Jacobian of the constraints; None where s is x itself."""
     border: np.ndarray | None = None
-    """B x, by which y falls as the eigenvalue rises."""
+    """(B + 2 lambda C) x, by which y falls as the eigenvalue rises."""
 
 
 def program_model(
@@ -70,10 +70,11 @@ def complementarity_model(
 
 
 def eigen_model(problem: Eigenproblem, answer: Answer, tol: float) -> Model:
-    x, y, A, B = _numpy(answer.x, answer.y, *_pencil(problem, answer.x))
-    shift = float(answer.value) * B
-    terms = np.abs(A) + np.abs(shift)
-    return _square_model(problem.cone, x, y, A - shift, B @ x, tol, terms)
+    x, y, (A, B, C) = *_numpy(answer.x, answer.y), _numpy(*_pencil(problem, answer.x))
+    value = float(answer.value)
+    terms = np.abs(A) + np.abs(value * B) + np.abs(value**2 * C)
+    H, slope = A - value * B - value**2 * C, (B + 2 * value * C) @ x
+    return _square_model(problem.cone, x, y, H, slope, tol, terms)
 
 
 def _square_model(
@@ -137,5 +138,5 @@ def _function_jacobian(problem: Complementarity, x: Vector) -> jax.Array:
 
 @eqx.filter_jit
 def _pencil(problem: Eigenproblem, x: Vector) -> tuple:
-    A = jax.jacfwd(problem._multiplier)(x, jnp.zeros((), x.dtype))
-    return A, jax.jacfwd(problem._times_B)(x)
+    A, B, C = jax.jacfwd(problem._products)(x)
+    return A, B, jnp.zeros_like(A) if C is None else C

@@ -1,6 +1,6 @@
 """Pseudo-transient steps on the normal equation, with restarts and an error estimate.
 
-An eigenpair is a rest point of the flow dx/dt = -(A x - lambda B x - y) on the unit
+An eigenpair is a rest point of the flow dx/dt = -F, F = M(lambda) x - y, on the unit
 vectors of the cone. One implicit Euler step of length 1 / norm(F) is a Newton step with
 norm(F) V added to the Jacobian: it follows the flow far from a root, and converges
 quadratically near one.
@@ -15,14 +15,37 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._arrays import Flag, Scalar, Vector, select
+from .._arrays import Flag, Scalar, Vector, divide, select
+from .._linalg.tolerances import epsilon, rounding
 from .._newton.driver import RUNNING, AbstractStrategy, State, code
+from .._newton.solution import Start
+from .._newton.stall import Progress
 from .._newton.status import Status, StepKind
-from .pencils import AbstractPencil, System
+from .pencils import AbstractPencil, NewtonStep, System
+from .scaling import Products, length
 from .starts import Draw, Seed, Starts
 
-_LOST = 1e3
-"""The residual of a point whose projection is zero: above that of any other."""
+_NO_POINT = 2.0
+"""The residual where the projection is zero. That of any other point is cut off at 1."""
+_FAILED_SOLVES = 8
+"""So many in a row end a run: by then the damping has grown 65,000 times."""
+_LEAST_COSINE = 0.1
+"""Below this cosine between x and B x, the Rayleigh quotient magnifies errors in x."""
+_LARGEST_MULTIPLIER = 16
+"""`y / penalty` stays within this multiple of x, or z would lose the digits of x."""
+_JORDAN_ORDER = 8
+"""At a Jordan block of order k the error is k corrections; this is the most allowed for."""
+
+
+class Errors(NamedTuple):
+    """How far a point is from an eigenpair."""
+
+    residual: Scalar
+    """The relative size of F in its worst block."""
+    normwise: Scalar
+    """The relative size of F as a whole."""
+    correction: Scalar
+    """The Newton correction of lambda, relative to its resolution."""
 
 
 class Attempt(NamedTuple):
@@ -30,15 +53,25 @@ class Attempt(NamedTuple):
 
     z: Vector
     value: Scalar
-    stiffness: Scalar
-    """The factor in y = stiffness (x - z), which keeps x and y / stiffness in balance."""
-    push: Scalar
-    """The damping over `norm(F)`; after exploring the pencil sets a floor."""
-    stale: Int[Array, ""]
-    """The steps since `norm(F)` last halved; negative while the attempt explores."""
-    best: Scalar
-    residual: Scalar
-    correction: Scalar
+    penalty: Scalar
+    """The factor in y = penalty (x - z), which keeps x and y / penalty in balance."""
+    damping: Scalar
+    """The damping over `norm(F)`; after exploring, the pencil sets a floor."""
+    progress: Progress
+    """Of `norm(F)`. Its count of idle steps is negative while the attempt explores."""
+    errors: Errors
+
+    @classmethod
+    def new(cls, draw: Draw, value: Scalar, penalty: Scalar) -> "Attempt":
+        """An attempt that has not yet looked at its first point."""
+        unknown = jnp.full_like(value, _NO_POINT)
+        progress = Progress.start(value)._replace(idle=-draw.exploring)
+        errors = Errors(unknown, unknown, jnp.zeros_like(value))
+        return cls(draw.z, value, penalty, draw.damping, progress, errors)
+
+    @property
+    def exploring(self) -> Flag:
+        return self.progress.idle < 0
 
 
 class Lane(NamedTuple):
@@ -53,168 +86,209 @@ class Lane(NamedTuple):
 
 
 class Flow(AbstractStrategy):
-    """Its point is (x, lambda) for the scaled pencil. `init` evaluates nothing."""
+    """Its point is (x, lambda) for the balanced pencil. `init` evaluates nothing."""
 
     pencil: AbstractPencil
     starts: Starts | None
     """None forbids restarts."""
     tol: float = eqx.field(static=True)
 
-    def attempt(self, draw: Draw, value: Scalar, stiffness: Scalar) -> Attempt:
-        """An attempt that has not yet looked at its first point."""
-        lost = jnp.full_like(value, _LOST)
-        return Attempt(
-            draw.z,
-            value,
-            stiffness,
-            draw.push,
-            stale=-draw.exploring,
-            best=lost,
-            residual=lost,
-            correction=jnp.zeros_like(value),
-        )
+    @property
+    def patience(self) -> int:
+        """An attempt is given up after this many steps that fail to halve `norm(F)`.
+
+        In more dimensions the steps pass through more faces before they find theirs.
+        """
+        return min(max(self.pencil.balanced.cone.dim, 16), 64)
 
     def init(self, start: tuple[Attempt | None, Seed]) -> State:
         attempt, seed = start
-        sizes = self.pencil.sizes
+        balanced = self.pencil.balanced
         if attempt is None:
             # An attempt that is over makes the first step draw one.
-            zero, z = jnp.zeros_like(sizes.a), jnp.zeros_like(sizes.weights)
-            attempt = self.attempt(
-                Draw(z, code(-self.pencil.patience), zero), zero, zero
-            )
-        sound = jnp.isfinite(sizes.a) & jnp.isfinite(sizes.b)
-        sound &= jnp.all(jnp.isfinite(attempt.z))
-        residual = jnp.where(sound, attempt.residual, jnp.nan)
+            zero, z = jnp.zeros_like(balanced.unit), jnp.zeros_like(balanced.weights)
+            attempt = Attempt.new(Draw(z, code(-self.patience), zero, zero), zero, zero)
+        sound = balanced.finite & jnp.all(jnp.isfinite(attempt.z))
+        residual = jnp.where(sound, attempt.errors.residual, jnp.nan)
         lane = Lane(attempt, seed, code(0), jnp.zeros_like(residual))
         return State((attempt.z, attempt.value), residual, lane, provisional=True)
 
     def step(self, state: State) -> State:
-        last, seed, failures, _ = state.memory
-        weights, restart = self.pencil.sizes.weights, last.stale >= self.pencil.patience
-        if self.starts is not None:
-            seed = jnp.where(restart, seed + 1, seed)
-            typical = _length(weights) / weights.size**0.5
-            fresh = self.attempt(
-                self.starts.draw(seed), jnp.zeros_like(typical), typical
-            )
-            last = select(restart, fresh, last)
+        lane: Lane = state.memory
+        attempt, seed, restarted = self._restart_if_stalled(lane)
+        system, residual = self._linearise(attempt)
+        newton = self.pencil.solve(system)
 
-        system, length, exactness = self._evaluate(last)
-        dx, dy, dvalue, succeeded = self.pencil.solve(system)
-        alive = jnp.isfinite(system.error)
-        residual = jnp.where(alive, system.error, _LOST)
+        resolution = self._resolution(system)
+        correction = jnp.abs(newton.dvalue) / resolution
+        correction = jnp.where(newton.succeeded, correction, jnp.inf)
+        errors = Errors(residual, system.error, correction)
+        settled = self._has_settled(system, errors, attempt.errors)
+        radius = resolution * self._error_bound(errors, attempt.errors)
 
-        x, unit = system.x, self._unit(system)
-        correction = jnp.where(succeeded, jnp.abs(dvalue) / unit, jnp.inf)
-        settled, radius = self._judge(last, residual, exactness, correction)
-
-        # Exploring steps wander on purpose, so they set no record to beat.
-        record = (length < last.best / 2) & (last.stale >= 0)
-        stale = jnp.where(record, 0, last.stale + 1)
-        # After a failed solve the point stays, and more damping makes the system easier.
-        dx, dy, dvalue = (jnp.where(succeeded, d, 0) for d in (dx, dy, dvalue))
-        push = jnp.where(
-            succeeded, last.push / 2, 4 * jnp.maximum(last.push, self.pencil.least_push)
-        )
-        x_next, y_next = x + dx, system.y + dy
-        stiffness = jnp.maximum(_length(weights * x_next), _length(y_next) / 16)
-        # A stiffer y penalises leaving the cone, which breaks cycles among its faces.
-        stiffness *= (1 + jnp.maximum(stale, 0)) / _length(x_next)
-        attempt = Attempt(
-            x_next - y_next / stiffness,
-            system.value + dvalue,
-            stiffness,
-            jnp.where(succeeded & (last.stale < 0), last.push, push),
-            jnp.where(jnp.isfinite(stiffness), stale, self.pencil.patience),
-            jnp.where(record, length, last.best),
-            residual,
-            correction,
-        )
-
-        failures = jnp.where(alive, jnp.where(succeeded, 0, failures + 1), failures)
-        status = jnp.where(failures >= 8, code(Status.linear_solve_failed), RUNNING)
-        if self.starts is None:
-            status = jnp.where(
-                attempt.stale >= self.pencil.patience, code(Status.stalled), status
-            )
+        attempt = self._advance(attempt, system, newton, errors)
+        failures = jnp.where(newton.succeeded, 0, lane.failures + 1)
+        failures = jnp.where(residual < _NO_POINT, failures, lane.failures)
         return State(
-            (x, system.value),
+            (system.x, system.value),
             residual,
-            Lane(attempt, seed, failures, unit * radius),
-            kind=jnp.where(restart, code(StepKind.restart), code(StepKind.regularised)),
-            status=status,
+            Lane(attempt, seed, failures, radius),
+            kind=jnp.where(
+                restarted, code(StepKind.restart), code(StepKind.regularised)
+            ),
+            status=self._status(attempt, failures),
             provisional=~settled,
         )
 
-    def _unit(self, system: System) -> Scalar:
+    def attempt_from(self, draw: Draw) -> Attempt:
+        """An attempt from a drawn point, whose side picks a quadratic problem's root."""
+        weights = self.pencil.balanced.weights
+        far = 0 if self.pencil.balanced.C is None else 1 / epsilon(weights.dtype)
+        return Attempt.new(draw, far * draw.side, length(weights) / weights.size**0.5)
+
+    def attempt_at(self, start: Start) -> Attempt:
+        """A damped attempt from z = x - y, given in the caller's units."""
+        balanced = self.pencil.balanced
+        x, y = balanced.enter(start.x, start.x if start.y is None else start.y)
+        products = self.pencil.products(x)
+        if start.value is not None:
+            value = start.value / balanced.unit
+        else:
+            # Of the two roots of a quadratic problem, take the one that fits x better.
+            far = 1 / epsilon(x.dtype)
+            roots = [products.rayleigh(x, jnp.asarray(s, x.dtype)) for s in (far, -far)]
+            roots = [jnp.where(jnp.isfinite(root), root, 0) for root in roots]
+            value = roots[0]
+            if balanced.C is not None:
+                misfits = [
+                    balanced.residual(x, products.multiplier(r), r) for r in roots
+                ]
+                value = jnp.where(misfits[1] < misfits[0], roots[1], value)
+        y = products.multiplier(value) if start.y is None else y
+        penalty = jnp.maximum(self._gap(x, value), length(y) / _LARGEST_MULTIPLIER)
+        zero = jnp.zeros_like(value)
+        draw = Draw(x - divide(y, penalty), code(0), zero, zero)
+        return Attempt.new(draw, value, penalty)
+
+    def _restart_if_stalled(self, lane: Lane) -> tuple[Attempt, Seed, Flag]:
+        stalled = lane.attempt.progress.stalled(self.patience)
+        if self.starts is None:
+            return lane.attempt, lane.seed, stalled
+        seed = jnp.where(stalled, lane.seed + 1, lane.seed)
+        fresh = self.attempt_from(self.starts.draw(seed))
+        return select(stalled, fresh, lane.attempt), seed, stalled
+
+    def _linearise(self, attempt: Attempt) -> tuple[System, Scalar]:
+        """The Newton system at the attempt's point, and the residual there."""
+        balanced = self.pencil.balanced
+        x, jacobian = balanced.cone._linearise(attempt.z)
+        # The projection is homogeneous, so scaling z leaves its Jacobian alone.
+        shrink = 1 / length(x)
+        x, y = shrink * x, attempt.penalty * shrink * (x - attempt.z)
+        products = self.pencil.products(x)
+        value = self._eigenvalue(x, products, attempt.value)
+        F, terms = products.multiplier(value) - y, balanced.terms(x, value)
+        floored = jnp.maximum(attempt.damping, self.pencil.least_damping)
+        damping = length(F) * jnp.where(attempt.exploring, attempt.damping, floored)
+        residual = jnp.max(balanced.block_norms(F) / terms.y)
+        error = length(F) / terms.overall
+        slope, gap = products.slope(value), self._gap(x, value)
+        return (
+            System(
+                x, y, slope, F, jacobian, value, damping, attempt.penalty, error, gap
+            ),
+            jnp.where(jnp.isfinite(error), jnp.minimum(residual, 1), _NO_POINT),
+        )
+
+    def _eigenvalue(self, x: Vector, products: Products, newton: Scalar) -> Scalar:
+        """The Rayleigh quotient, which steadies the steps; Newton's value if it is wild."""
+        if self.pencil.balanced.B is None:
+            return jnp.sum(x * products.Ax)
+        value = products.rayleigh(x, newton)
+        slope = products.slope(value)
+        steady = jnp.abs(jnp.sum(x * slope)) > _LEAST_COSINE * length(slope)
+        drawn = jnp.abs(newton) == 1 / epsilon(x.dtype)
+        return jnp.where(steady, value, jnp.where(drawn, jnp.sign(newton), newton))
+
+    def _gap(self, x: Vector, value: Scalar) -> Scalar:
+        """The size of M(lambda) on the vectors near x that are normal to it."""
+        balanced = self.pencil.balanced
+        gap = length(balanced.weights * x)
+        if balanced.C is None:
+            return gap
+        return gap + value**2 * length(balanced.C.column_sizes * x)
+
+    def _advance(
+        self, last: Attempt, system: System, newton: NewtonStep, errors: Errors
+    ) -> Attempt:
+        """The next point, with its penalty and damping."""
+        # Exploring steps wander on purpose, so they set no record to beat.
+        merit = jnp.where(last.exploring, jnp.inf, length(system.F))
+        progress = last.progress.after(merit, 0.5)
+        # After a failed solve the point stays, and more damping makes the system easier.
+        dx, dy, dvalue = (jnp.where(newton.succeeded, d, 0) for d in newton[:3])
+        x, y, value = system.x + dx, system.y + dy, system.value + dvalue
+        relaxed = jnp.where(last.exploring, last.damping, last.damping / 2)
+        raised = 4 * jnp.maximum(last.damping, self.pencil.least_damping)
+        damping = jnp.where(newton.succeeded, relaxed, raised)
+
+        penalty = jnp.maximum(
+            self._gap(x, system.value), length(y) / _LARGEST_MULTIPLIER
+        )
+        # A larger penalty on leaving the cone breaks cycles among its faces.
+        penalty *= (1 + jnp.maximum(progress.idle, 0)).astype(x.dtype) / length(x)
+        idle = jnp.where(jnp.isfinite(penalty), progress.idle, self.patience)
+        progress = progress._replace(idle=idle)
+        return Attempt(x - y / penalty, value, penalty, damping, progress, errors)
+
+    def _status(self, attempt: Attempt, failures: Int[Array, ""]) -> Int[Array, ""]:
+        failed = failures >= _FAILED_SOLVES
+        status = jnp.where(failed, code(Status.linear_solve_failed), RUNNING)
+        if self.starts is not None:
+            return status
+        stalled = attempt.progress.stalled(self.patience)
+        return jnp.where(stalled, code(Status.stalled), status)
+
+    def _resolution(self, system: System) -> Scalar:
         """What the error of the eigenvalue is relative to.
 
         That is the smaller of its own size and the gaps around it, as far as rounding
         allows. The smallest gap anywhere stands in for the size of a zero eigenvalue.
         """
-        noise = 4 * float(jnp.finfo(system.gap.dtype).eps)
-        size, value = _length(system.Bx), jnp.abs(system.value)
-        least = jnp.min(self.pencil.sizes.weights) + noise / self.tol**0.5 * system.gap
+        noise = rounding(system.gap.dtype) / 2
+        size, value = length(system.slope), jnp.abs(system.value)
+        least = (
+            jnp.min(self.pencil.balanced.weights) + noise / self.tol**0.5 * system.gap
+        )
         unit = jnp.minimum(system.gap / size, jnp.maximum(value, least / size))
         return unit + noise / self.tol * value
 
-    def _evaluate(self, attempt: Attempt) -> tuple[System, Scalar, Scalar]:
-        """The system at the attempt's point, `norm(F)`, and F's size row by row."""
-        sizes = self.pencil.sizes
-        x, jacobian = self.pencil.cone._linearise(attempt.z)
-        # The projection is homogeneous, so scaling z leaves its Jacobian alone.
-        shrink = 1 / _length(x)
-        y = attempt.stiffness * shrink * (x - attempt.z)
-        x, z = shrink * x, shrink * attempt.z
-        Ax, Bx = self.pencil.times(x)
-        value = jnp.sum(x * Ax)
-        if Bx is None:
-            Bx, size = x, 1
-        else:
-            # The Rayleigh quotient steadies the steps, unless x is nearly normal to B x.
-            form, size = jnp.sum(x * Bx), _length(Bx)
-            value = jnp.where(10 * jnp.abs(form) > size, value / form, attempt.value)
-        F = Ax - value * Bx - y
-        length, shifted = _length(F), jnp.abs(value) * size
-        damping = length * jnp.where(
-            attempt.stale < 0,
-            attempt.push,
-            jnp.maximum(attempt.push, self.pencil.least_push),
-        )
-        error = length / sizes.terms(x, shifted)
-        gap = _length(sizes.weights * x)
-        system = System(
-            z, x, y, Bx, F, jacobian, value, damping, attempt.stiffness, error, gap
-        )
-        return system, length, _length(F / (sizes.rows + shifted + jnp.abs(y)))
-
-    def _judge(
-        self, last: Attempt, residual: Scalar, exactness: Scalar, correction: Scalar
-    ) -> tuple[Flag, Scalar]:
-        """Whether the eigenvalue has settled, and a bound on its relative error.
+    def _has_settled(self, system: System, now: Errors, last: Errors) -> Flag:
+        """Whether both the residual and the error of the eigenvalue are small.
 
         Near a Jordan block of order k, a residual r hides an error r^(1/k), of which
         the correction shows a k-th part. So the correction must be small as well.
         """
-        tol, loose = self.tol, self.tol**0.5
-        rounding = 16 * float(jnp.finfo(residual.dtype).eps)
-        exact = jnp.maximum(exactness, residual) <= rounding
+        tol, loose, noise = self.tol, self.tol**0.5, 2 * rounding(system.F.dtype)
+        sizes = self.pencil.balanced.A.row_sizes + jnp.min(self.pencil.balanced.weights)
+        sizes += jnp.abs(system.value) * length(system.slope) + jnp.abs(system.y)
+        exact = jnp.maximum(length(system.F / sizes), now.normwise) <= noise
         exact &= last.correction <= loose
         # Where eigenpairs are not isolated, rounding errors swamp the last correction.
         # The one before it, scaled by the fall of the residual, stands in.
-        predicted = exact & (last.correction * residual <= tol * last.residual)
+        predicted = exact & (last.correction * now.normwise <= tol * last.normwise)
         # At a defective eigenvalue, rounding errors end the progress early.
-        exhausted = exact & (correction <= loose) & (2 * residual > last.residual)
-        small = residual <= max(tol / 2, min(tol, rounding))
-        settled = small & ((correction <= tol) | predicted | exhausted)
-        doubt = jnp.maximum(
-            jnp.where(jnp.isfinite(correction), correction, 0),
-            jnp.where(last.residual <= tol, last.correction, 0),
+        exhausted = (
+            exact & (now.correction <= loose) & (2 * now.normwise > last.normwise)
         )
-        return settled, 2 * tol + 8 * jnp.minimum(doubt, loose)
+        # Half of the tolerance is left for the rounding errors of the final check.
+        small = now.residual <= max(tol / 2, min(tol, noise))
+        return small & ((now.correction <= tol) | predicted | exhausted)
 
-
-def _length(vector: Vector) -> Scalar:
-    """The norm of a vector of moderate size. One that overflows ends its attempt."""
-    return jnp.sqrt(jnp.sum(vector * vector))
+    def _error_bound(self, now: Errors, last: Errors) -> Scalar:
+        """A bound on the error of a settled eigenvalue, relative to its resolution."""
+        correction = jnp.maximum(
+            jnp.where(jnp.isfinite(now.correction), now.correction, 0),
+            jnp.where(last.normwise <= self.tol, last.correction, 0),
+        )
+        return 2 * self.tol + _JORDAN_ORDER * jnp.minimum(correction, self.tol**0.5)

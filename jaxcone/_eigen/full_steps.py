@@ -1,6 +1,7 @@
 """The two semismooth Newton methods of Chen and Pan, which take full steps."""
 
 import abc
+from collections.abc import Callable
 from typing import Literal
 
 import equinox as eqx
@@ -8,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from .._arrays import Scalar, Vector
+from .._arrays import Flag, Scalar, Vector
 from .._backend.platforms import pool_width
 from .._cones.base import AbstractCone
 from .._cones.product import as_product
 from .._cones.spectral import trace_product
-from .._newton.driver import Limits, iterate
+from .._newton.driver import AbstractStrategy, Limits, State, iterate
 from .._newton.pool import iterate_many
-from .._newton.solution import Start
+from .._newton.solution import Answer, Start
 from .._newton.steps import FullSteps
 from .._problem.base import Outcome
 from .._problem.matrices import dtype_of
@@ -60,12 +61,34 @@ class _AbstractFullSteps(AbstractEigenMethod):
     ) -> Outcome:
         if start is None:
             start = self._draw(problem, jax.random.key(0))
-        run = iterate(self._steps(problem), self._root(problem, start), limits)
-        answer = problem._answer(self._vector(problem, run.point), run.point[-1])
-        return Outcome(answer, run.status(limits), run.steps, run.history)
+
+        def answer(root: Vector) -> Answer:
+            return problem._answer(self._vector(problem, root), root[-1])
+
+        steps = _UntilVerified(
+            self._steps(problem),
+            lambda root: problem._residual(answer(root)) <= limits.tol,
+        )
+        run = iterate(steps, self._root(problem, start), limits)
+        return Outcome(answer(run.point), run.status(limits), run.steps, run.history)
 
     def _sampler(self, problem: Eigenproblem, limits: Limits) -> AbstractSampler:
         return _Sampler(self, problem, limits)
+
+
+class _UntilVerified(AbstractStrategy):
+    """Steps that go on while they halve `norm(F)`, if the relative residual asks for it."""
+
+    steps: FullSteps
+    verified: Callable[[Vector], Flag]
+
+    def init(self, start: Vector) -> State:
+        return self.steps.init(start)
+
+    def step(self, state: State) -> State:
+        new = self.steps.step(state)
+        unfinished = (2 * new.residual < state.residual) & ~self.verified(new.point)
+        return eqx.tree_at(lambda state: state.provisional, new, unfinished)
 
 
 class _Sampler(AbstractSampler):

@@ -36,7 +36,8 @@ def find_blurred(
     """The pairs whose error range is far wider than that of a simple eigenvalue."""
 
     def unit(x: Vector, value: Scalar) -> Scalar:
-        return problem._scale(problem._answer(x, value)) / norm(problem._times_B(x))
+        equation, _ = NormalMap.at(problem, problem._answer(x, value))
+        return equation.unit * equation.balanced.unit
 
     units = jax.vmap(unit)(pairs.vectors, pairs.values)
     return (pairs.hits > 0) & (pairs.high - pairs.low > 200 * tol * units)
@@ -75,7 +76,7 @@ def _centre(
     problem: Eigenproblem, x: Vector, value: Scalar, reach: Scalar
 ) -> tuple[Vector, Scalar]:
     """The pair nearest to the extrapolated value that is still exact to rounding."""
-    equation, root = problem._normal_map(problem._answer(x, value))
+    equation, root = NormalMap.at(problem, problem._answer(x, value))
     # The projection may have a kink at the root, so each side is taken on its own.
     offsets = jnp.asarray(np.stack([_OFFSETS, -_OFFSETS]), x.dtype)
 
@@ -87,7 +88,7 @@ def _centre(
 
     move, error = _extrapolate(offsets, jax.lax.map(side, offsets))
     trusted = 4 * error < jnp.abs(move)
-    trusted &= jnp.abs(move) * equation.a / equation.b <= reach
+    trusted &= jnp.abs(move) * equation.unit * equation.balanced.unit <= reach
 
     def approach(carry: tuple, offset: Scalar) -> tuple[tuple, None]:
         z, _ = fit(carry[0], offset)

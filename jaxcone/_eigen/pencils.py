@@ -1,12 +1,14 @@
-"""The pencil A - lambda B at unit size, with a way to solve its Newton systems.
+"""The balanced pencil M(lambda), with a way to solve its Newton systems.
 
-With x = project(z), V the projection's Jacobian and y = stiffness (x - z), the system is
+With M = A - lambda B - lambda^2 C, x = project(z), V the projection's Jacobian,
+y = penalty (x - z) and F = M x - y, the system is
 
-    ((A - lambda B + damping I) V + stiffness (I - V)) dz - B x dlambda = -F,
-                                                                <x, dz> = 0.
+    ((M + damping I) V + penalty (I - V)) dz + M'(lambda) x dlambda = -F,
+                                                            <x, dz> = 0.
 """
 
 import abc
+import dataclasses
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -16,30 +18,32 @@ from jaxtyping import Array, Float
 
 from .._arrays import Flag, LinearMap, Scalar, Vector, norm
 from .._backend import lapack
-from .._cones.base import AbstractCone
 from .._linalg.krylov import stabilised_solve
-from .._problem.matrices import times, to_dense
-from .iterative import Rows, row_scales
-from .problem import Eigenproblem, Square
-from .sizes import Sizes
+from .coefficients import Coefficient, Square
+from .iterative import SplitRows, row_scales, split_rows
+from .scaling import Balanced, Products, length
+
+_FORCING = 1e-3, 0.1
+"""The range of the relative residual asked of a Krylov solve: sqrt(error) between them
+gives superlinear convergence, and a tighter solve costs more than another step."""
 
 
 class System(NamedTuple):
     """One Newton system, in the terms of this module's docstring."""
 
-    z: Vector
     x: Vector
     y: Vector
-    Bx: Vector
+    slope: Vector
+    """`-M'(lambda) x`, which is B x in a linear problem."""
     F: Vector
     jacobian: LinearMap
     value: Scalar
     damping: Scalar
-    stiffness: Scalar
+    penalty: Scalar
     error: Scalar
-    """The relative size of F, which says how exactly to solve."""
+    """`norm(F)` over the norm of its terms, which says how exactly to solve."""
     gap: Scalar
-    """The size of the gaps between eigenvalues near x."""
+    """The size of the gaps between eigenvalues near x, times `norm(slope)`."""
 
     @property
     def border(self) -> tuple[Vector, Scalar]:
@@ -48,21 +52,21 @@ class System(NamedTuple):
         The matrix J of the first row has J x = F + y + damping x. So the solution of
         (J - g x') w = -F gives dz = w - <x, w> x and dlambda = t <x, w>.
         """
-        t = self.gap / jnp.sqrt(jnp.sum(self.Bx * self.Bx))
-        return self.F + self.y + self.damping * self.x + t * self.Bx, t
+        t = self.gap / length(self.slope)
+        return self.F + self.y + self.damping * self.x + t * self.slope, t
 
-    def unfold(self, w: Vector, succeeded: Flag) -> "Step":
+    def unfold(self, w: Vector, succeeded: Flag) -> "NewtonStep":
         """The step for a solution of the system that `border` describes."""
         along = jnp.sum(self.x * w)
         dvalue = self.border[1] * along
         dz = w - along * self.x
         dx = self.jacobian(dz)
         finite = jnp.isfinite(dvalue)
-        return Step(dx, self.stiffness * (dx - dz), dvalue, succeeded & finite)
+        return NewtonStep(dx, self.penalty * (dx - dz), dvalue, succeeded & finite)
 
 
-class Step(NamedTuple):
-    """The solution of a `System`, with dx = V dz and dy = stiffness (dx - dz)."""
+class NewtonStep(NamedTuple):
+    """The solution of a `System`, with dx = V dz and dy = penalty (dx - dz)."""
 
     dx: Vector
     dy: Vector
@@ -71,28 +75,19 @@ class Step(NamedTuple):
 
 
 class AbstractPencil(eqx.Module):
-    """A / a and B / b, for the sizes a and b."""
+    """A balanced problem with a linear solver."""
 
-    cone: eqx.AbstractVar[AbstractCone]
-    sizes: eqx.AbstractVar[Sizes]
+    balanced: eqx.AbstractVar[Balanced]
 
-    least_push: ClassVar[int] = 1
+    least_damping: ClassVar[int] = 1
     """The least damping over `norm(F)`, once an attempt has stopped exploring."""
 
-    @property
-    def patience(self) -> int:
-        """An attempt is given up after this many steps that fail to halve `norm(F)`.
-
-        In more dimensions the steps pass through more faces before they find theirs.
-        """
-        return min(max(self.cone.dim, 16), 64)
+    def products(self, x: Vector) -> Products:
+        """The products of the matrices with x."""
+        return self.balanced.products(x)
 
     @abc.abstractmethod
-    def times(self, x: Vector) -> tuple[Vector, Vector | None]:
-        """A x and B x; None for the latter if B is the identity."""
-
-    @abc.abstractmethod
-    def solve(self, system: System) -> Step:
+    def solve(self, system: System) -> NewtonStep:
         """The Newton step."""
 
     @property
@@ -102,40 +97,42 @@ class AbstractPencil(eqx.Module):
 
     def restore(self, x: Vector) -> Vector:
         """A vector of this pencil in the caller's coordinates."""
-        return x
+        return self.balanced.columns * x
 
 
 class DensePencil(AbstractPencil):
     """Forms each system, in O(n^2) for most cones, and solves it by elimination."""
 
-    A: Square
-    B: Square | None
-    cone: AbstractCone
-    sizes: Sizes
+    balanced: Balanced
 
-    def __init__(self, problem: Eigenproblem, sizes: Sizes):
-        self.A = to_dense(problem.A) / sizes.a
-        self.B = None if problem.B is None else to_dense(problem.B) / sizes.b
-        self.cone, self.sizes = problem.cone, sizes
+    def __init__(self, balanced: Balanced):
+        def dense(M: Coefficient | None) -> Coefficient | None:
+            return None if M is None else M._replace(matrix=M.dense(), factors=None)
 
-    def times(self, x: Vector) -> tuple[Vector, Vector | None]:
-        return times(self.A, x), None if self.B is None else times(self.B, x)
+        A, B, C = map(dense, (balanced.A, balanced.B, balanced.C))
+        self.balanced = dataclasses.replace(balanced, A=A, B=B, C=C)
 
-    def solve(self, system: System) -> Step:
-        # LAPACK reads by columns, so the transpose is built: V times a shifted A'.
-        identity = jnp.eye(len(self.A), dtype=self.A.dtype)
-        inner = self.A.T - system.value * (identity if self.B is None else self.B.T)
-        inner += (system.damping - system.stiffness) * identity
-        transposed = (
-            jax.vmap(system.jacobian, 1, 1)(inner) + system.stiffness * identity
+    def matrix(self, value: Scalar) -> Square:
+        """M(lambda)."""
+        A, B, C = self.balanced.A.dense(), self.balanced.B, self.balanced.C
+        mass = jnp.eye(len(A), dtype=A.dtype) if B is None else B.dense()
+        return A - value * (mass if C is None else mass + value * C.dense())
+
+    def solve(self, system: System) -> NewtonStep:
+        # LAPACK reads by columns, so the transpose is built: V times a shifted M'.
+        identity = jnp.eye(system.x.size, dtype=system.x.dtype)
+        inner = (
+            self.matrix(system.value).T + (system.damping - system.penalty) * identity
         )
+        transposed = jax.vmap(system.jacobian, 1, 1)(inner) + system.penalty * identity
         transposed -= jnp.outer(system.x, system.border[0])
         w = _eliminate(jnp.vstack([transposed, -system.F]).T)
         return system.unfold(w, jnp.array(True))
 
     @property
     def work(self) -> float:
-        return len(self.A) ** 3 / 3 + 20 * len(self.A) ** 2
+        n = self.balanced.cone.dim
+        return n**3 / 3 + 20 * n**2
 
 
 def _eliminate(augmented: Float[Array, "m m+1"]) -> Vector:
@@ -145,53 +142,34 @@ def _eliminate(augmented: Float[Array, "m m+1"]) -> Vector:
 
 
 class MatrixFreePencil(AbstractPencil):
-    """Solves each system inexactly by BiCGStab, with products by A and B alone."""
+    """Solves each system inexactly by BiCGStab, with products by the matrices alone."""
 
-    problem: Eigenproblem
-    sizes: Sizes
-    rows: tuple[Rows | None, Rows | None]
+    balanced: Balanced
+    parts: list[SplitRows] | None
 
     # More damping takes more steps, but keeps their systems definite and cheap.
-    least_push: ClassVar[int] = 4
+    least_damping: ClassVar[int] = 4
 
-    def __init__(self, problem: Eigenproblem, sizes: Sizes):
-        self.problem, self.sizes = problem, sizes
-        self.rows = problem._rows(sizes.a, sizes.b)
+    def __init__(self, balanced: Balanced):
+        self.balanced, self.parts = balanced, split_rows(balanced)
 
-    @property
-    def cone(self) -> AbstractCone:
-        return self.problem.cone
-
-    def times(self, x: Vector) -> tuple[Vector, Vector | None]:
-        A, B = self.problem.A, self.problem.B
-        Bx = None if B is None else times(B, x) / self.sizes.b
-        return times(A, x) / self.sizes.a, Bx
-
-    def solve(self, system: System) -> Step:
-        border, _ = system.border
+    def solve(self, system: System) -> NewtonStep:
+        x, jacobian, value = system.x, system.jacobian, system.value
+        damping, penalty, (border, _) = system.damping, system.penalty, system.border
 
         def apply(w: Vector) -> Vector:
-            dx = system.jacobian(w)
-            Adx, Bdx = self.times(dx)
-            image = Adx - system.value * (dx if Bdx is None else Bdx)
-            image += system.damping * dx + system.stiffness * (w - dx)
-            return image - border * jnp.sum(system.x * w)
+            dx = jacobian(w)
+            image = self.products(dx).multiplier(value) + damping * dx
+            return image + penalty * (w - dx) - border * jnp.sum(x * w)
 
-        scales = row_scales(
-            *self.rows,
-            system.x,
-            system.jacobian,
-            system.value,
-            system.damping,
-            system.stiffness,
-        )
-        rtol = jnp.clip(system.error**0.5, 1e-3, 0.1)
+        scales = row_scales(self.parts, x, jacobian, value, damping, penalty)
+        rtol = jnp.clip(system.error**0.5, *_FORCING)
         w, error = stabilised_solve(apply, -system.F, rtol, lambda w: w / scales, 1000)
         step = system.unfold(w, error < 0.5)
         # A longer step shows an indefinite system, and the next would be harder still.
-        tame = system.damping * norm(step.dx) <= 2 * norm(system.F)
-        return step._replace(succeeded=step.succeeded & tame)
+        definite = damping * norm(step.dx) <= 2 * norm(system.F)
+        return step._replace(succeeded=step.succeeded & definite)
 
     @property
     def work(self) -> float:
-        return 2e4 * self.cone.dim
+        return 2e4 * self.balanced.cone.dim

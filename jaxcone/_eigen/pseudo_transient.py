@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays import Flag, Scalar, Vector, as_choice, divide, norm, select
+from .._arrays import Flag, Vector, as_choice, select
 from .._backend.platforms import pool_width
 from .._newton.driver import Limits, Run, code, iterate
 from .._newton.implicit import AbstractEquation
@@ -17,13 +17,12 @@ from .._newton.solution import Answer, History, Start
 from .._newton.status import Status, StepKind
 from .._problem.base import Outcome
 from .._problem.sizes import noise
-from .arrow import ArrowPencil, has_arrow_data, has_arrow_shape
 from .flow import Attempt, Flow
 from .merge import Pairs
 from .method import AbstractEigenMethod, AbstractSampler
-from .pencils import DensePencil, MatrixFreePencil
-from .problem import Eigenproblem
-from .sizes import measure
+from .pencils import AbstractPencil, DensePencil, MatrixFreePencil
+from .problem import Eigenproblem, NormalMap
+from .reduced import ArrowPencil, DiagonalisedPencil, Reduction, is_reducible
 from .starts import Draw, Starts
 
 
@@ -57,58 +56,60 @@ class PseudoTransient(AbstractEigenMethod):
     def __check_init__(self):
         as_choice("matrix_free", self.matrix_free)
 
-    def _flow(self, problem: Eigenproblem, tol: float, restarts: bool = True) -> Flow:
-        sizes = measure(problem.A, problem.B)
+    def _pencil(self, problem: Eigenproblem) -> AbstractPencil:
         matrix_free = problem._is_matrix_free(self.matrix_free)
-        pencil = (MatrixFreePencil if matrix_free else DensePencil)(problem, sizes)
-        starts = Starts(problem.cone, sizes.a.dtype) if restarts else None
-        return Flow(pencil, starts, tol)
+        return (MatrixFreePencil if matrix_free else DensePencil)(problem._balanced())
 
     def _run(
         self, problem: Eigenproblem, start: Start | None, limits: Limits
     ) -> Outcome:
-        flow = self._flow(problem, limits.tol)
-        sizes, seed = flow.pencil.sizes, jnp.uint32(0)
-        if start is None:
-            assert flow.starts is not None
-            # The noise breaks any symmetry, and gives the free entries a value.
-            z = flow.starts.centre + noise(seed, flow.starts.centre) / 14
-            zero = jnp.zeros_like(sizes.a)
-            attempt = flow.attempt(
-                Draw(z, code(0), zero), zero, jnp.mean(sizes.weights)
-            )
-        else:
-            attempt = _attempt_at(flow, start.x, start.y, start.value)
-        run = iterate(flow, (attempt, seed), _with_first_look(limits))
-        x, value = run.point
-        status = run.status(_with_first_look(limits))
-        failing = (status == int(Status.max_steps)) & (run.state.memory.failures > 0)
-        history = run.history
-        if history is not None:
-            kinds = history.kind[1:].at[0].set(code(StepKind.start))
-            history = History(history.residual[1:], kinds)
-        return Outcome(
-            problem._answer(x, value * (sizes.a / sizes.b)),
-            jnp.where(failing, code(Status.linear_solve_failed), status),
-            jnp.maximum(run.steps - 1, 0),
-            history,
-        )
+        flow = _restarting(self._pencil(problem), limits.tol)
+        if start is not None:
+            return run_flow(problem, flow, flow.attempt_at(start), limits)
+        assert flow.starts is not None
+        # The noise breaks any symmetry, and gives the free entries a value.
+        z = flow.starts.centre + noise(0, flow.starts.centre) / 14
+        zero = jnp.zeros((), z.dtype)
+        attempt = flow.attempt_from(Draw(z, code(0), zero, zero + 1))
+        return run_flow(problem, flow, attempt, limits)
 
     def _equation(
         self, problem: Eigenproblem, answer: Answer
     ) -> tuple[AbstractEquation, Vector]:
-        equation, root = problem._normal_map(answer)
-        matrix_free = problem._is_matrix_free(self.matrix_free)
-        return dataclasses.replace(equation, matrix_free=matrix_free), root
+        return NormalMap.at(problem, answer, problem._is_matrix_free(self.matrix_free))
 
     def _sampler(self, problem: Eigenproblem, limits: Limits) -> AbstractSampler:
-        flow = self._flow(problem, limits.tol)
-        general, pencil = _Sampler(flow, limits), flow.pencil
-        if not (isinstance(pencil, DensePencil) and has_arrow_shape(pencil)):
-            return general
-        arrow = ArrowPencil(pencil)
-        flow = Flow(arrow, Starts(arrow.cone, arrow.border.dtype), limits.tol)
-        return _Either(has_arrow_data(pencil), _Sampler(flow, limits), general)
+        def sampler(pencil: AbstractPencil) -> AbstractSampler:
+            return _Sampler(_restarting(pencil, limits.tol), limits)
+
+        pencil = self._pencil(problem)
+        if not (isinstance(pencil, DensePencil) and is_reducible(pencil.balanced)):
+            return sampler(pencil)
+        reduction = Reduction.of(pencil.balanced)
+        arrow = ArrowPencil(reduction)
+        diagonal = DiagonalisedPencil(reduction, ~arrow.usable)
+        general = _Either(diagonal.usable, sampler(diagonal), sampler(pencil))
+        return _Either(arrow.usable, sampler(arrow), general)
+
+
+def run_flow(
+    problem: Eigenproblem, flow: Flow, attempt: Attempt, limits: Limits
+) -> Outcome:
+    """One run from an attempt, in the caller's units."""
+    run = iterate(flow, (attempt, jnp.uint32(0)), _with_first_look(limits))
+    x, value = run.point
+    status = run.status(_with_first_look(limits))
+    failing = (status == int(Status.max_steps)) & (run.state.memory.failures > 0)
+    history = run.history
+    if history is not None:
+        kinds = history.kind[1:].at[0].set(code(StepKind.start))
+        history = History(history.residual[1:], kinds)
+    return Outcome(
+        problem._answer(flow.pencil.restore(x), value * flow.pencil.balanced.unit),
+        jnp.where(failing, code(Status.linear_solve_failed), status),
+        jnp.maximum(run.steps - 1, 0),
+        history,
+    )
 
 
 def polish(
@@ -121,8 +122,8 @@ def polish(
 
     A row that holds a NaN takes no step.
     """
-    flow = PseudoTransient()._flow(problem, limits.tol, restarts=False)
-    attempts = jax.vmap(lambda x, value: _attempt_at(flow, x, None, value))(
+    flow = Flow(PseudoTransient()._pencil(problem), None, limits.tol)
+    attempts = jax.vmap(lambda x, value: flow.attempt_at(Start(x, None, value)))(
         vectors, values
     )
     seeds = jnp.zeros(len(values), jnp.uint32)
@@ -154,7 +155,7 @@ class _Either(AbstractSampler):
         return max(self.first.work, self.second.work)
 
     def decided(self) -> AbstractSampler:
-        return self.first if self.use_first else self.second
+        return (self.first if self.use_first else self.second).decided()
 
     def __call__(self, keys: PRNGKeyArray, count: Int[Array, ""]) -> Pairs:
         # Unlike a branch under `vmap`, an empty queue costs nothing.
@@ -168,22 +169,9 @@ def _with_first_look(limits: Limits) -> Limits:
     return dataclasses.replace(limits, max_steps=limits.max_steps + 1)
 
 
-def _attempt_at(
-    flow: Flow, x: Vector, y: Vector | None, value: Scalar | None
-) -> Attempt:
-    """A damped attempt from z = x - y, given in the caller's units."""
-    sizes, length = flow.pencil.sizes, norm(x)
-    x = divide(x, length)
-    Ax, Bx = flow.pencil.times(x)
-    Bx = x if Bx is None else Bx
-    if value is None:
-        value = divide(jnp.sum(x * Ax), jnp.sum(x * Bx))
-    else:
-        value = value * (sizes.b / sizes.a)
-    y = Ax - value * Bx if y is None else divide(y / sizes.a, length)
-    stiffness = jnp.maximum(norm(sizes.weights * x), norm(y) / 16)
-    draw = Draw(x - divide(y, stiffness), code(0), jnp.zeros_like(value))
-    return flow.attempt(draw, value, stiffness)
+def _restarting(pencil: AbstractPencil, tol: float) -> Flow:
+    balanced = pencil.balanced
+    return Flow(pencil, Starts(balanced.cone, balanced.unit.dtype), tol)
 
 
 def _settle(flow: Flow, starts: PyTree, count: ArrayLike, limits: Limits) -> Pairs:
@@ -197,11 +185,11 @@ def _settle(flow: Flow, starts: PyTree, count: ArrayLike, limits: Limits) -> Pai
             state.point[0], jnp.stack([state.point[1], radius, state.residual])
         )
 
-    sizes, width = flow.pencil.sizes, pool_width(flow.pencil.work, len(starts[1]))
+    width = pool_width(flow.pencil.work, len(starts[1]))
     table = iterate_many(
         flow, starts, _with_first_look(limits), report, width=width, count=count
     )
-    values, radii = table[:, -3:-1].T * (sizes.a / sizes.b)
+    values, radii = table[:, -3:-1].T * flow.pencil.balanced.unit
     errors = radii * (1 + table[:, -1] / limits.tol)
     hits = (table[:, -2] > 0).astype(jnp.int32)
     vectors = jax.vmap(flow.pencil.restore)(table[:, :-3])

@@ -5,7 +5,6 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from .._newton.implicit import differentiable
 from .._problem.base import choose_limits, choose_method
 from .._problem.functions import with_current_operators
 from .._problem.matrices import dtype_of
+from .arguments import as_eigenproblem, as_key
 from .chunks import Plan, Report, drive_chunks, scan_chunks
 from .method import AbstractEigenMethod
 from .problem import Eigenproblem
@@ -45,7 +45,7 @@ def search(
     with `starts`. Nothing guarantees that every eigenvalue is found.
 
     It works under `jit` and `vmap`. `values`, `upper` and `vectors` are differentiable
-    in A and B by the implicit function theorem, each eigenpair on its own.
+    in the matrices by the implicit function theorem, each eigenpair on its own.
 
     Args:
         problem: The eigenproblem. Outside `jit`, NaN or infinity in it is an error.
@@ -67,17 +67,14 @@ def search(
         >>> [round(value, 3) for value in found.values.tolist()]
         [4.134, 4.602, 5.0, 5.866, 6.0, 7.0, 8.0, 9.398, 10.0]
     """
-    if not isinstance(problem, Eigenproblem):
-        raise TypeError(
-            f"`problem` must be an Eigenproblem, got {type(problem).__name__}."
-        )
+    problem = as_eigenproblem("problem", problem)
     chosen = choose_method(problem, method, PseudoTransient())
     assert isinstance(chosen, AbstractEigenMethod)
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh or None, got {mesh!r}.")
     if not (callable(progress) or isinstance(progress, bool | None)):
         raise TypeError(f"`progress` must be True or a function, got {progress!r}.")
-    key, starts = _as_key(key), as_count("starts", starts, least=1)
+    key, starts = as_key(key), as_count("starts", starts, least=1)
     if starts > 2**30:
         raise ValueError(f"`starts` must be at most 2**30, got {starts}.")
     limits = choose_limits(
@@ -134,17 +131,6 @@ def with_derivatives(
     vectors, values = jax.lax.map(row, (found.vectors, found.values))
     upper = jnp.where(found.upper > found.values, found.upper, values)
     return dataclasses.replace(found, values=values, upper=upper, vectors=vectors)
-
-
-def _as_key(key: Any) -> PRNGKeyArray:
-    if eqx.is_array(key) and key.dtype == np.uint32 and key.ndim == 1:
-        key = jax.random.wrap_key_data(key)
-    typed = eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    if not typed or key.ndim:
-        raise TypeError(
-            f"`key` must be one key such as jax.random.key(0), got {key!r}."
-        )
-    return key
 
 
 @contextlib.contextmanager

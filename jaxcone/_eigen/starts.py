@@ -21,9 +21,11 @@ class Draw(NamedTuple):
 
     z: Vector
     exploring: Int[Array, ""]
-    """The number of steps that use `push` for their damping factor, in place of 1."""
-    push: Scalar
+    """The number of steps that take `damping` as it is, however small."""
+    damping: Scalar
     """0 gives Newton's method, and a negative factor climbs to unstable eigenvalues."""
+    side: Scalar
+    """1 or -1, for the greater or the lesser Rayleigh root of a quadratic problem."""
 
 
 class Starts(eqx.Module):
@@ -35,13 +37,18 @@ class Starts(eqx.Module):
         self.centre = central_point(cone, dtype)
 
     def draw(self, seed: Seed) -> Draw:
-        """The start that belongs to a seed."""
-        draws = noise(seed, jnp.pad(self.centre, (0, 3))) / 3**0.5
-        z, (depth, length, push) = draws[:-3], draws[-3:]
+        """The start that belongs to a seed.
+
+        It lies from -4 to 5 centres deep, and explores for up to 8 steps with a damping
+        from -1.2 to 0.1.
+        """
+        draws = noise(seed, jnp.pad(self.centre, (0, 4))) / 3**0.5
+        z, (depth, length, damping, side) = draws[:-4], draws[-4:]
         return Draw(
             z + (0.5 + 4.5 * depth) * self.centre,
             (3.5 + 4.5 * length).astype(jnp.int32),
-            0.65 * push - 0.55,
+            0.65 * damping - 0.55,
+            jnp.copysign(jnp.ones_like(side), side),
         )
 
 

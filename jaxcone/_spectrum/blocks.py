@@ -11,9 +11,10 @@ from .._arrays import Flag, divide, largest, norm
 from .._backend import lapack
 from .._cones import AbstractCone, Orthant, Zero
 from .._cones.product import as_product
-from .._eigen.problem import Square
-from .candidates import Candidates, noise_level, or_zeros, slack_level
-from .circular import Round, circular_candidates
+from .._eigen.coefficients import Square
+from .._eigen.round import Round, slack_level
+from .candidates import Candidates, noise_level, or_zeros
+from .circular import circular_candidates
 from .orthant import LARGEST_GROUP, orthant_candidates
 
 

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from .._arrays import Flag, Scalar, Vector, divide, norm
-from .._eigen.problem import Square
+from .._eigen.coefficients import Square
+from .._eigen.round import slack_level
 from .candidates import (
     Candidates,
     magnitude,
     noise_level,
     rounding_level,
-    slack_level,
 )
 
 

@@ -29,11 +29,6 @@ def noise_level(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps) ** 0.85
 
 
-def slack_level(dtype: DTypeLike) -> float:
-    """How far a sign may be wrong, and two equal values apart: 5e-12 or 1e-5."""
-    return float(jnp.finfo(dtype).eps) ** 0.72
-
-
 def magnitude(matrix: Array) -> Scalar:
     """A bound on the spectral norm that is close for small and for sparse matrices."""
     sums = (jnp.max(jnp.sum(jnp.abs(matrix), axis)) for axis in (0, 1))
@@ -90,6 +85,12 @@ class Candidates(eqx.Module):
 
     def doubted(self, doubt: ArrayLike) -> Self:
         return dataclasses.replace(self, doubt=self.doubt | doubt)
+
+    def rescaled(self, unit: Scalar, columns: Vector) -> Self:
+        """With the eigenvalues and the entries of the vectors times these factors."""
+        scaled = (unit * part for part in (self.values, self.starts, self.radii))
+        vectors = self.vectors * columns[None, :]
+        return type(self)(*scaled, vectors, self.doubt, self.overflow)
 
     def joined(self, *others: Self) -> Self:
         """These rows, then those of the others."""

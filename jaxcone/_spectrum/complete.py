@@ -1,5 +1,6 @@
 """`spectrum`: enumerate where that can be done, and search where it cannot."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -15,13 +16,24 @@ from .._backend.lanes import when_lane
 from .._backend.sharding import auto_sharded
 from .._backend.tracing import jit
 from .._eigen import Eigenproblem, PseudoTransient, Spectrum, search
+from .._eigen.arguments import as_eigenproblem
+from .._eigen.scaling import balance, is_one_block
 from .._eigen.search import with_derivatives
 from .._problem.base import choose_limits
 from .._problem.functions import with_current_operators
 from .._problem.matrices import Linear, dtype_of, is_dense, to_dense
 from .blocks import Blocks, enumerate_blocks
 from .candidates import Candidates, one_by_one
-from .verify import find_rough, gather, polish_rough, with_search
+from .generic import generic_pairs
+from .images import is_invertible, preimage
+from .verify import (
+    find_rough,
+    gather,
+    listed,
+    polish_rough,
+    polished_level,
+    with_search,
+)
 
 _LARGEST_SPARSE = 2000
 _ROWS = 1024
@@ -42,7 +54,8 @@ def spectrum(
     They are enumerated for any real A on one Lorentz, rotated Lorentz or circular cone;
     on the orthant, if no more than 18 coordinates are coupled; and on a product of
     those, if A and B are block diagonal. B must be positive definite, and on a round
-    cone it must leave the cone circular, as `diag(p, q, ..., q)` does. An interval of
+    cone it must leave the cone circular, as `diag(p, q, ..., q)` does. The image of a
+    cone under an invertible M counts as that cone with M'AM and M'BM. An interval of
     eigenvalues is one entry, from `values[i]` to `upper[i]`.
 
     Elsewhere, or where rounding leaves a candidate in doubt, the values of `search` are
@@ -66,10 +79,7 @@ def spectrum(
         >>> int(found.count), round(float(found.upper[0]), 6), bool(found.complete)
         (1, 0.5, True)
     """
-    if not isinstance(problem, Eigenproblem):
-        raise TypeError(
-            f"`problem` must be an Eigenproblem, got {type(problem).__name__}."
-        )
+    problem = as_eigenproblem("problem", problem)
     if capacity is not None:
         capacity = as_count("capacity", capacity, least=1)
     problem = with_current_operators(problem)
@@ -91,6 +101,9 @@ def solve_for_all(
     starts = as_count("starts", starts, least=0)
     frozen = stop_gradient(problem) if is_traced(problem) else problem
     tol = choose_limits(PseudoTransient(), dtype_of(problem.A), None, None).tol
+    eager = not is_traced((problem, key, jax.device_put(0)))
+    if eager and capacity is None and (found := _generic(problem, tol)) is not None:
+        return found, jax.device_put(False)
     blocks = Blocks(problem.cone)
     rows = max(capacity or 0, _ROWS)
     symmetric = symmetric or _is_symmetric(problem.A)
@@ -144,15 +157,45 @@ def _enumerate(
     """The candidates, and which of them need polishing."""
 
     def one(problem: Eigenproblem) -> tuple[Candidates, Array]:
-        cone, A, B = problem.cone, problem.A, problem.B
-        if is_dense(A) or cone.dim <= _LARGEST_SPARSE:
-            B = None if B is None else to_dense(B)
-            found = enumerate_blocks(cone, to_dense(A), B, rows, symmetric)
+        n = problem.cone.dim
+        if problem.C is None and (is_dense(problem.A) or n <= _LARGEST_SPARSE):
+            found = _candidates(problem, rows, symmetric)
         else:
-            found = Candidates.empty(1, cone.dim, dtype_of(A)).doubted(True)
+            found = Candidates.empty(1, n, dtype_of(problem.A)).doubted(True)
         return found, find_rough(problem, found, tol)
 
     return one_by_one(one, problem)
+
+
+def _candidates(problem: Eigenproblem, rows: int, symmetric: bool) -> Candidates:
+    """Enumerate on the preimage of the cone, in balanced units."""
+    A, B = to_dense(problem.A), None if problem.B is None else to_dense(problem.B)
+    cone, image = preimage(problem.cone, A.dtype)
+    if image is not None:
+        A, B = image.T @ A @ image, image.T @ (image if B is None else B @ image)
+    if is_one_block(cone):
+        found = enumerate_blocks(cone, A, B, rows, symmetric)
+    else:
+        balanced = balance(cone, A, B)
+        A, B = balanced.A.dense(), None if balanced.B is None else balanced.B.dense()
+        found = enumerate_blocks(cone, A, B, rows, symmetric)
+        found = found.rescaled(balanced.unit, balanced.columns)
+    if image is None:
+        return found
+    found = dataclasses.replace(found, vectors=found.vectors @ image.T)
+    return found.doubted(~is_invertible(image, cone))
+
+
+def _generic(problem: Eigenproblem, tol: float) -> Spectrum | None:
+    """The spectrum of a generic matrix, for which only the verification is compiled."""
+    if (pairs := generic_pairs(problem)) is None or not len(pairs[0]):
+        return None
+    count, dtype = len(pairs[0]), dtype_of(problem.A)
+    rows = np.arange(_standard_length(count))
+    values, vectors = (part.astype(dtype)[rows % count] for part in pairs)
+    found = listed(problem, values, vectors, rows < count, tol)._trimmed()
+    exact = np.asarray(found.residuals) <= polished_level(dtype, tol)
+    return found if np.sum(exact) == count else None
 
 
 def _is_symmetric(A: Linear) -> bool:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Complex, Int
 
 from .._arrays import Flag, Scalar, Vector
 from .._backend import lapack
-from .._eigen.problem import Square
+from .._eigen.coefficients import Square
 from .candidates import or_zeros
 
 Mask = Bool[Array, " n"]

@@ -16,7 +16,7 @@ from jax.numpy.linalg import norm
 
 from .._arrays import Flag, Scalar, Vector, divide
 from .._backend import lapack
-from .._eigen.problem import Square
+from .._eigen.coefficients import Square
 from .bordered import Bordered, onto_sphere
 from .candidates import Candidates, magnitude
 from .eigenspaces import Eigenspace, Eigensystem, shifted, visit_eigenspaces

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Int
 
 from .._arrays import Flag, Scalar, Vector, divide, largest, norm
 from .._backend import lapack
-from .._eigen.problem import Square
+from .._eigen.coefficients import Square
+from .._eigen.round import slack_level
 from .candidates import (
     Candidates,
     for_each,
@@ -20,7 +21,6 @@ from .candidates import (
     noise_level,
     or_zeros,
     rounding_level,
-    slack_level,
 )
 from .eigenspaces import Eigenspace, Eigensystem, Mask, visit_eigenspaces
 from .polyhedra import project_polyhedral

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .._arrays import Flag, Scalar, Vector, divide
 from .._backend import lapack
-from .._eigen.problem import Square
+from .._eigen.coefficients import Square
 from .._linalg.dense import LU
 from .._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
 from .._newton.status import Status, StepKind

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._arrays import Scalar, Vector, divide
 from .._backend import lapack
-from .._eigen.problem import Square
+from .._eigen.coefficients import Square
 from .._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
 from .._newton.status import Status, StepKind
 from .bordered import Bordered, onto_sphere

@@ -4,13 +4,15 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._arrays import Flag, Scalar, Vector, norm
 from .._backend.tracing import jit
 from .._eigen import Eigenproblem, Spectrum
 from .._eigen.merge import Pairs, as_spectrum, merge
 from .._eigen.pseudo_transient import polish
+from .._linalg.tolerances import epsilon
 from .._newton.driver import Limits
 from .candidates import Candidates, for_each
 
@@ -19,11 +21,32 @@ def _residual(problem: Eigenproblem, x: Vector, value: Scalar) -> Scalar:
     return problem._residual(problem._answer(x, value))
 
 
+def polished_level(dtype: DTypeLike, tol: float) -> float:
+    """A residual that Newton's method would hardly improve: 2e-12, or half of `tol`."""
+    return min(tol / 2, 1e4 * epsilon(dtype))
+
+
+@jit
+@jax.default_matmul_precision("highest")
+def listed(
+    problem: Eigenproblem,
+    values: ArrayLike,
+    vectors: ArrayLike,
+    filled: ArrayLike,
+    tol: float,
+) -> Spectrum:
+    """The complete spectrum with these distinct, ascending pairs, less any that fail."""
+    values, hits = jnp.asarray(values), jnp.asarray(filled, jnp.int32)
+    pairs = Pairs(values, jnp.asarray(vectors), values, values, values, hits)
+    result = as_spectrum(problem, pairs, tol, converged=0, overflow=False)
+    return dataclasses.replace(result, hits=0 * hits, complete=jnp.array(True))
+
+
 def find_rough(
     problem: Eigenproblem, found: Candidates, tol: float
 ) -> Bool[Array, " rows"]:
     """The candidates that do not meet the tolerance with room to spare."""
-    goal = min(tol / 2, 1e4 * float(jnp.finfo(found.values.dtype).eps))
+    goal = polished_level(found.values.dtype, tol)
 
     def check(row: Array, rough: Array) -> Array:
         residual = _residual(problem, found.vectors[row], found.values[row])
@@ -126,7 +149,7 @@ def with_search(
     borrowed = jnp.any(result.values[:, None] == known.values[None, :], axis=1)
     return dataclasses.replace(
         result,
-        hits=result.hits - borrowed,
+        hits=result.hits - borrowed.astype(jnp.int32),
         converged=searched.converged,
         overflow=result.overflow | known.overflow | searched.overflow,
     )

@@ -123,6 +123,7 @@ class EigenLayer(AbstractLayer):
 
     A cone eigenproblem can have many eigenvalues, and the start decides which one the
     layer returns. Pass the last solution as `start` to follow one through training.
+    The keyword `C` makes the problem quadratic.
 
     Example:
         >>> layer = jc.nn.EigenLayer(jnp.diag, jc.Lorentz(3))
@@ -133,9 +134,11 @@ class EigenLayer(AbstractLayer):
     A: Any = eqx.field(converter=_datum)
     cone: AbstractCone | Callable
     B: Any = eqx.field(default=None, converter=_datum)
+    C: Any = eqx.field(default=None, converter=_datum, kw_only=True)
 
     def problem(self, *inputs: Any) -> Eigenproblem:
-        return Eigenproblem(*_evaluate((self.A, self.cone, self.B), inputs))
+        A, cone, B, C = _evaluate((self.A, self.cone, self.B, self.C), inputs)
+        return Eigenproblem(A, cone, B, C=C)
 
 
 class NonlinearLayer(AbstractLayer):

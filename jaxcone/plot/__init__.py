@@ -13,8 +13,9 @@ except ImportError as error:
     ) from error
 
 from ._basins import basins
+from ._branches import branches
 from ._cone import cone
 from ._profiles import profiles
 from ._results import history, spectrum
 
-__all__ = ["basins", "cone", "history", "profiles", "spectrum"]
+__all__ = ["basins", "branches", "cone", "history", "profiles", "spectrum"]

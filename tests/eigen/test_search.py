@@ -4,9 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcone as jc
+from jaxcone._eigen.chunks import _prepare
+from jaxcone._eigen.reduced import ArrowPencil, DiagonalisedPencil
+from jaxcone._newton.driver import Limits
 from tests.spectrum.exact import lorentz_spectrum
 
 from .truth import PARETO, PARETO_VALUES, lorentz_values, uniform_matrix, violation
@@ -248,3 +252,44 @@ def test_search_and_its_gradient_lower_for_accelerators(platform):
         )
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_a_reduced_search_on_a_circular_cone_with_a_mass_matrix(rng, symmetric):
+    # X maps the Lorentz cone onto Circular(12, 0.5), whose problem is (A, B).
+    boost = np.zeros((12, 12))
+    boost[0, 1:] = boost[1:, 0] = rng.normal(size=11) / 8
+    inverse = scipy.linalg.expm(boost) / np.append(1, np.full(11, np.tan(0.5)))[None]
+    cone, B = jc.Circular(12, 0.5), inverse.T @ inverse
+    for _ in range(5):
+        M = uniform_matrix(rng, 12, symmetric) + np.diag(np.eye(12)[0])
+        problem = jc.Eigenproblem(inverse.T @ M @ inverse, cone, B)
+        sampler = _prepare(problem, jc.PseudoTransient(), Limits(1e-9, 1000)).decided()
+        assert isinstance(
+            sampler.flow.pencil, ArrowPencil if symmetric else DiagonalisedPencil
+        )
+        found = jc.search(problem, key=KEY, starts=500)
+        assert found.hits.sum() == 500
+        assert_allclose(found.values, lorentz_values(M), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_defective_tail_block_falls_back_on_elimination():
+    A = np.eye(12, k=1) + np.eye(12, k=-11) / 2
+    found = search(A, jc.Lorentz(12), starts=500)
+    assert found.converged >= 490
+    assert_allclose(found.values, lorentz_values(A), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_exponential_and_power_cones(rng):
+    blocks = [jc.Exponential(), jc.Power(0.3)]
+    cone = jc.Product(*blocks)
+    for symmetric in [True, False] * 3:
+        A = uniform_matrix(rng, 6, symmetric)
+        found, sol = search(A, cone), jc.solve(jc.Eigenproblem(A, cone))
+        assert sol.success and found.hits.sum() >= 95
+        assert np.abs(found.values - sol.value).min() < 1e-8
+        for x, value in zip(found.vectors, found.values, strict=True):
+            assert violation(A, blocks, x, value) < 1e-7

@@ -1,6 +1,7 @@
 """Eigenvalues and checks in plain NumPy, which share no code with the library."""
 
 import numpy as np
+import scipy.linalg
 
 from ..reference import project, project_dual
 
@@ -29,13 +30,41 @@ def lorentz_values(A):
     return np.sort(found)
 
 
-def violation(A, blocks, x, value, B=None):
-    """The largest error in the conditions for an eigenpair, relative to A."""
+def violation(A, blocks, x, value, B=None, size=None):
+    """The largest error in the conditions for an eigenpair, relative to A or a size."""
     x = np.asarray(x, float)
-    y = (A @ x - float(value) * (x if B is None else B @ x)) / np.linalg.norm(A, 2)
+    y = A @ x - float(value) * (x if B is None else B @ x)
+    y /= size or np.linalg.norm(A, 2)
     return max(
         abs(np.linalg.norm(x) - 1),
         np.linalg.norm(x - project(blocks, x)),
         np.linalg.norm(y - project_dual(blocks, y)),
         abs(x @ y),
     )
+
+
+def supports(n):
+    """Every nonempty subset of n coordinates, as a mask."""
+    return (np.arange(1, 2**n)[:, None] >> np.arange(n)[None]) % 2 == 1
+
+
+def pareto_pairs(A, B, C=None):
+    """The eigenpairs of a generic linear or quadratic pencil on the orthant."""
+    pairs = []
+    for S in supports(len(A)):
+        grid, k = np.ix_(S, S), S.sum()
+        left, right = A[grid], B[grid]
+        if C is not None:
+            left = np.block([[A[grid], -B[grid]], [0 * right, np.eye(k)]])
+            right = np.block([[0 * right, C[grid]], [np.eye(k), 0 * right]])
+        values, vectors = scipy.linalg.eig(left, right)
+        real = np.isfinite(values) & (values.imag == 0)
+        for value, part in zip(
+            values[real].real, vectors[:k, real].real.T, strict=True
+        ):
+            x = np.zeros(len(A))
+            x[S] = part * np.sign(part[0]) / np.linalg.norm(part)
+            y = A @ x - value * B @ x - (0 if C is None else value**2 * C @ x)
+            if np.where(S, x, y).min() > 0:
+                pairs.append((value, x))
+    return sorted(pairs, key=lambda pair: pair[0])

@@ -5,6 +5,7 @@ import scipy.linalg
 import scipy.optimize
 
 import jaxcone as jc
+from tests.eigen.truth import pareto_pairs
 from tests.spectrum.checks import (
     assert_spectrum,
     entries,
@@ -86,3 +87,43 @@ def test_block_structure_is_read_from_traced_data(rng):
         verify(lane, matrices[i], blocks)
         assert_spectrum(lane, expected[i], 1e-9)
         assert np.isnan(lane.values[len(entries(lane)) :]).all()
+
+
+def test_an_invertible_image_of_the_orthant_is_complete(rng):
+    for dual in False, True:
+        for A, M in rng.normal(size=(4, 2, 3, 3)):
+            cone = jc.LinearImage(M, jc.Orthant(3))
+            found = jc.spectrum(
+                jc.Eigenproblem(A, cone.dual if dual else cone), starts=0
+            )
+            M = np.linalg.inv(M).T if dual else M
+            pairs = pareto_pairs(M.T @ A @ M, M.T @ M)
+            assert_spectrum(found, [value for value, _ in pairs], 1e-8)
+            assert np.linalg.solve(M, found.vectors.T).min() > -1e-9
+    flat = jc.LinearImage(np.diag([1.0, 1, 0]), jc.Orthant(3))
+    assert not jc.spectrum(jc.Eigenproblem(A, flat), starts=0).complete
+
+
+def test_an_image_of_the_lorentz_cone_is_complete_if_it_is_circular(rng):
+    A, Q = rng.normal(size=(3, 3)), np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    for tail, complete in ([2, 2], True), ([2, 3], False):
+        cone = jc.LinearImage(Q * np.array([1, *tail]), jc.Lorentz(3))
+        found = jc.spectrum(jc.Eigenproblem(A, cone), starts=0)
+        assert found.complete == complete
+        if complete:
+            assert_spectrum(found, scanned(Q.T @ A @ Q, np.arctan(2)), 1e-8)
+
+
+def test_the_units_of_the_orthant_do_not_change_its_spectrum(rng):
+    for A in rng.normal(size=(20, 3, 3)):
+        rows, columns = 10 ** rng.uniform(-6, 6, (2, 3))
+        problem = jc.Eigenproblem(
+            np.outer(rows, columns) * A, jc.Orthant(3), np.diag(rows * columns)
+        )
+        assert_spectrum(jc.spectrum(problem, starts=0), orthant_spectrum(A), 1e-9)
+
+
+@pytest.mark.parametrize("angle", [0.2, 1.3])
+def test_generic_matrices_on_a_circular_cone(rng, angle):
+    for A in rng.normal(size=(3, 3, 3)):
+        assert_spectrum(enumerated(A, jc.Circular(3, angle)), scanned(A, angle), 1e-8)

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse
 
 import jaxcone as jc
+from tests.eigen.truth import lorentz_values
 from tests.reference import difference
 from tests.spectrum.checks import (
     assert_spectrum,
@@ -145,3 +146,11 @@ def test_gradients_match_finite_differences(rng):
 
     slope = np.sum(jax.grad(loss)(A) * direction)
     np.testing.assert_allclose(slope, difference(loss, A, direction), rtol=1e-6)
+
+
+def test_a_generic_matrix_compiles_only_its_verification(rng, caplog):
+    A = rng.normal(size=(7, 7))
+    with jax.log_compiles():
+        found = jc.spectrum(jc.Eigenproblem(A, jc.Lorentz(7)))
+    assert "listed" in caplog.text and "_enumerate" not in caplog.text
+    assert_spectrum(found, lorentz_values(A), 1e-10)

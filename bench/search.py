@@ -1,5 +1,7 @@
 """The time and memory of `search`, against Newton's method written plainly in JAX."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,9 +66,34 @@ def time_baseline(cases, count):
     return times
 
 
-def search(A, starts):
-    problem = jc.Eigenproblem(A, jc.Lorentz(len(A)))
+def search(A, starts, cone=None, B=None):
+    problem = jc.Eigenproblem(A, cone or jc.Lorentz(len(A)), B)
     return jc.search(problem, key=KEY, starts=starts).converged
+
+
+def other_problems(count):
+    """Rows for other cones, for a B, and for a batch of small matrices."""
+    mass = np.diag(np.append(2.0, np.ones(99)))
+    cases = [
+        ("Circular(100, 0.5)", jc.Circular(100, 0.5), None, 100),
+        ("Lorentz(100), B = diag(2, 1, ..., 1)", jc.Lorentz(100), mass, 100),
+        (
+            "Lorentz(100), B = diag(1, ..., 2)",
+            jc.Lorentz(100),
+            np.diag(np.linspace(1, 2, 100)),
+            100,
+        ),
+        ("20 x Lorentz(3)", jc.Product(*[jc.Lorentz(3)] * 20), None, 100),
+        ("Orthant(20)", jc.Orthant(20), None, 1000),
+    ]
+    for name, cone, B, starts in cases:
+        function = functools.partial(search, starts=starts, cone=cone, B=B)
+        samples = (matrices(cone.dim, symmetric, count) for symmetric in (True, False))
+        yield [name, *(per_converged_start(function, sample) for sample in samples)]
+    batch = jax.jit(lambda stack: jax.vmap(lambda A: search(A, 64))(stack).sum())
+    stacks = ([jnp.stack(matrices(6, symmetric, 100))] for symmetric in (True, False))
+    times = (per_converged_start(batch, stack) for stack in stacks)
+    yield ["Lorentz(6), `vmap` over 100 matrices", *times]
 
 
 def time_search(starts):
@@ -95,6 +122,9 @@ def run(options):
         rows.append([n, kind, theirs, ours, theirs / ours, first])
     header = ["n", "Matrix", "Baseline, us", "search, us", "Ratio", "First call, s"]
     yield Table("search-speed", header, rows)
+
+    header = ["Problem", "Symmetric, us", "Asymmetric, us"]
+    yield Table("search-others", header, list(other_problems(count)))
 
     rows = []
     for starts in 1000, 10**4 if options.quick else 10**6:

@@ -12,6 +12,7 @@ CASES = [
     ("Lorentz(200)", jc.Lorentz(200), np.float64),
     ("20 x Lorentz(3)", jc.Product(*[jc.Lorentz(3)] * 20), np.float64),
     ("Orthant(60)", jc.Orthant(60), np.float64),
+    ("Circular(20, 0.5)", jc.Circular(20, 0.5), np.float64),
     ("PSD(6)", jc.PSD(6), np.float64),
     *((f"Lorentz({n})", jc.Lorentz(n), np.float32) for n in (6, 20, 100)),
 ]
@@ -44,7 +45,7 @@ def run(options):
     )
 
     rows = []
-    for n in range(3, 10):
+    for n in *range(3, 10), 12, 20:
         true = matched = reported = 0
         for symmetric in True, False:
             for A, found in searches(jc.Lorentz(n), symmetric, 10 * count, 100):

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from cvxpy import settings
 from jaxtyping import Array
 
 from .._arrays import Flag
@@ -19,10 +18,11 @@ from .._linalg.sparse import Pattern
 from .._newton.solution import Solution, Start
 from ._affine import ConicData, Inputs, conic_data, multiply
 from ._attributes import signature
+from ._compile import compile_problem
 from ._hermitian import averaging
 from ._leaves import Input, reader_of, reduction_of
 from ._presolve import Presolve
-from ._solver import Solver, cone_of
+from ._solver import cone_of
 
 
 class Canonical:
@@ -43,16 +43,7 @@ class Canonical:
         verbose: bool,
         canon_backend: str | None,
     ):
-        # A copy, so that the caller's problem keeps what it has compiled.
-        copy = cp.Problem(problem.objective, problem.constraints)
-        compiled: Any = copy.get_problem_data(
-            Solver(),  # pyright: ignore[reportArgumentType]
-            gp=gp,
-            enforce_dpp=True,
-            verbose=verbose,
-            canon_backend=canon_backend,
-        )
-        form, chain, inverse = compiled[0][settings.PARAM_PROB], *compiled[1:]
+        form, chain, inverse = compile_problem(problem, gp, verbose, canon_backend)
         dims = form.cone_dims
         self.parameters, self.variables = tuple(parameters), tuple(variables)
         self.n, self.m = form.x.size, form.constr_size

@@ -69,7 +69,7 @@ def _parameters(jaxpr: Jaxpr, equation: JaxprEqn, open_rules: tuple) -> Hashable
 
 def _derivative(jaxpr: Jaxpr, equation: JaxprEqn) -> ClosedJaxpr:
     """The derivative of one call with a custom rule, which JAX has not traced yet."""
-    inputs = [Var(atom.aval) for atom in equation.invars]
+    inputs: list = [Var(atom.aval) for atom in equation.invars]
     alone = jaxpr.replace(
         constvars=[],
         invars=inputs,
@@ -100,7 +100,7 @@ def _derivative(jaxpr: Jaxpr, equation: JaxprEqn) -> ClosedJaxpr:
 
 def _value(value: Any, open_rules: tuple) -> Hashable:
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        inner = getattr(value, "jaxpr", value)
+        inner: Any = getattr(value, "jaxpr", value)
         known = _known.setdefault(inner, {})
         if open_rules not in known:
             known[open_rules] = fingerprint(inner, open_rules)

@@ -159,7 +159,7 @@ def jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result
     def fresh(computations: tuple = ()) -> Callable:
         def run(arguments: Split) -> Split:
             positional, named = arguments.joined()
-            return Split(function(*positional, **named))
+            return Split(function(*positional, **named))  # pyright: ignore[reportCallIssue]
 
         run.__name__ = function.__name__
         return jax.jit(run)

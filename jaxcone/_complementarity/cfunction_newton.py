@@ -65,7 +65,7 @@ class CFunctionNewton(AbstractEigenMethod):
     def _current(self, problem: Any, dtype: Callable[[], np.dtype]) -> Self:
         if not isinstance(problem, self._solves):
             return self
-        cfunction = current(self.cfunction, problem.cone, dtype())
+        cfunction = current(self.cfunction, problem.cone, dtype())  # pyright: ignore[reportAttributeAccessIssue]
         return eqx.tree_at(lambda method: method.cfunction, self, cfunction)
 
     def _run(

@@ -20,6 +20,9 @@ _Tree = TypeVar("_Tree")
 class _Held(Split):
     """A user's function. A module keeps its arrays as leaves."""
 
+    def __init__(self, function: Callable):
+        super().__init__(function)
+
     def __call__(self, *arguments: Any) -> Any:
         return self.joined()(*arguments)
 
@@ -69,6 +72,11 @@ def _call(function: Traced, arrays: list) -> Any:
 
 
 class _FunctionMatrix(lx.FunctionLinearOperator):
+    """A function as an operator, which Lineax does not trace."""
+
+    def __init__(self, function: Callable, like: PyTree, tags: Any = ()):
+        super().__init__(function, like, tags, closure_convert=False)  # pyright: ignore[reportCallIssue]
+
     def out_structure(self) -> PyTree:
         # Lineax would cache this for ever, and with it all that the function holds.
         shapes = jax.eval_shape(lambda x: self.fn(x), self.in_structure())
@@ -83,7 +91,7 @@ def as_operator(
     # A tracer must be a leaf, since the problem may outlive its transformation.
     traced = trace(held, like)
     function = traced if is_traced(traced) else held
-    return _FunctionMatrix(function, like, closure_convert=False)
+    return _FunctionMatrix(function, like)
 
 
 def with_current_operators(tree: _Tree) -> _Tree:
@@ -99,7 +107,7 @@ def with_current_operators(tree: _Tree) -> _Tree:
         if not holds_function(node) or isinstance(node.fn, Traced):
             return node
         like = node.in_structure()
-        return _FunctionMatrix(trace(node.mv, like), like, node.tags, False)
+        return _FunctionMatrix(trace(node.mv, like), like, node.tags)
 
     if not any(map(holds_function, jax.tree.leaves(tree, holds_function))):
         return tree

@@ -24,7 +24,7 @@ from .algebra import AbstractAlgebra, Eigenvalues, Frame
 from .base import AbstractCone
 from .nonsymmetric import AbstractNonsymmetricCone
 from .orthant import Orthant
-from .product import as_product
+from .product import padded
 from .psd import PSD, Square, _pack, smat
 from .scaling import AbstractBlockScaling, Scaling, Spectral, of_subspace
 from .subspaces import Free, Zero
@@ -236,7 +236,7 @@ class Interior:
     """All blocks of a cone at a pair (s, y)."""
 
     def __init__(self, cone: AbstractCone, s: Vector, y: Vector):
-        product = as_product(cone)
+        product = padded(cone)
         self._layout = layout = product._layout
         self._blocks = blocks = list(
             map(jax.vmap(_block), product._groups, layout.split(s), layout.split(y))
@@ -272,7 +272,7 @@ def centre(cone: AbstractCone, dtype: DTypeLike) -> tuple[Vector, Vector]:
         e = zero if block._algebra is None else block._algebra._identity(dtype)
         return e, e
 
-    product, zero = as_product(cone), jnp.zeros(cone.dim, dtype)
+    product, zero = padded(cone), jnp.zeros(cone.dim, dtype)
     pairs = product._map(of_block, zero)
     s, y = (product._layout.join([pair[k] for pair in pairs], zero) for k in (0, 1))
     return s, y
@@ -280,7 +280,7 @@ def centre(cone: AbstractCone, dtype: DTypeLike) -> tuple[Vector, Vector]:
 
 def is_symmetric(cone: AbstractCone) -> bool:
     """Whether `Interior.approach` knows the boundary of every block."""
-    groups = as_product(cone)._groups
+    groups = padded(cone)._groups
     return not any(isinstance(group, AbstractNonsymmetricCone) for group in groups)
 
 
@@ -290,7 +290,7 @@ def is_central(cone: AbstractCone, s: Vector, y: Vector, mu: Scalar) -> Flag:
     def admissible(block: AbstractNonsymmetricCone, s: Vector, y: Vector) -> Flag:
         return block._inside(s, y) & (block._proximity(s, y) >= _NEIGHBOURHOOD * mu)
 
-    product = as_product(cone)
+    product = padded(cone)
     parts = zip(product._groups, *map(product._layout.split, (s, y)), strict=True)
     flags = [
         jnp.all(jax.vmap(admissible)(group, s, y))

@@ -24,7 +24,7 @@ from .algebra import Frame, Weights
 from .base import AbstractCone
 from .circular import Circular, Plane, scale_plane
 from .orthant import Orthant
-from .product import Layout, as_product
+from .product import Layout, padded
 from .subspaces import Free, Zero
 from .symmetric import AbstractSymmetricCone, _Parts, _value
 
@@ -137,7 +137,7 @@ def newton_scaling(
     cone: AbstractCone, z: Vector, smoothing: Scalar | None = None
 ) -> tuple[Vector, Scaling]:
     """The projection of z onto the dual cone, and the pair for its Jacobian V there."""
-    product = as_product(cone)
+    product = padded(cone)
     pairs = product._map(lambda block, z: _linearise(block, z, smoothing), z)
     y = product._layout.join([y for y, _ in pairs], z)
     return y, Scaling([block for _, block in pairs], product._layout, singular=True)

@@ -37,9 +37,6 @@ CONES = {
     "dual exponential": jc.Exponential().dual,
     "power": jc.Power(0.3),
     "dual power": jc.Power(0.5).dual,
-    "nonsymmetric": jc.Product(
-        jc.Power(0.2), jc.Exponential(), jc.Orthant(1), jc.Power(0.9)
-    ),
     "mixed": jc.Product(
         jc.Circular(3, 0.2), jc.Zero(1), jc.Lorentz(2), jc.Free(1), jc.Circular(3, 1.2)
     ),

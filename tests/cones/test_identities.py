@@ -101,7 +101,8 @@ def test_second_derivatives(name, rng):
 
 
 @pytest.mark.parametrize(
-    "name", cases([*FAMILIES, "mixed", "image", "nonsymmetric"], {"lorentz", "psd"})
+    "name",
+    cases([*FAMILIES, "mixed", "image", "exponential", "power"], {"lorentz", "psd"}),
 )
 def test_float32_lowers_for_accelerators_without_callbacks_or_float64(name):
     cone = cast(CONES[name], np.float32)

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import jaxcone as jc
@@ -24,7 +25,7 @@ def test_a_planted_program(name, rng):
         assert_allclose(solution.x, data.x, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", NEW)
+@pytest.mark.parametrize("name", [*NEW, "power"])
 def test_an_eigenproblem(name, rng):
     cone = CONES[name]
     for A in rng.normal(size=(3, cone.dim, cone.dim)):
@@ -65,3 +66,30 @@ def test_a_solver_differentiates_by_the_attached_selection():
     gradient = jax.jit(jax.grad(nearest))
     for share in 0.0, 1.0:
         assert_allclose(gradient(np.array([0.0, 1.0]), share), [share, 1], atol=1e-6)
+
+
+def test_a_sparse_program_with_lorentz_blocks_of_several_sizes(rng):
+    blocks = [jc.Lorentz(2), jc.Orthant(2), jc.Lorentz(9), jc.Lorentz(4)]
+    for _ in range(3):
+        data = plant(rng, 17, blocks)
+        problem = data.program(blocks)
+        A = BCOO.fromdense(problem.A)
+        problem = jc.ConicProgram(problem.q, A, problem.b, problem.cone, problem.P)
+        solution = jc.solve(problem, jc.PathFollowing(sparse=True))
+        assert solution.success
+        assert_allclose(solution.x, data.x, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["complementarity", "nonlinear"])
+def test_other_kinds_of_problem_find_a_nonsymmetric_projection(kind, rng):
+    cone = CONES["exponential" if kind == "complementarity" else "power"]
+    for v in rng.normal(size=(5, cone.dim)):
+        if kind == "complementarity":
+            problem = jc.Complementarity(lambda x, v: x - v, cone, v)
+        else:
+            distance, same = lambda x, v: ((x - v) ** 2).sum(), lambda x, v: x
+            problem = jc.NonlinearProgram(distance, same, cone, v)
+        solution = jc.solve(problem, start=np.zeros(cone.dim))
+        assert solution.success
+        assert_allclose(solution.x, reference.project(cone, v), atol=1e-7)
+    assert jc.diagnose(problem, solution).differentiable

@@ -10,7 +10,6 @@ from jax.tree_util import Partial
 
 from ..._arrays import Vector
 from ..._cones.product import Layout
-from ..._cones.rows import rows_by_group
 from ..._cones.scaling import Scaling
 from ..._linalg.sparse import LDL, Analysis, Pattern, analyse, factor
 from ..._linalg.tolerances import epsilon
@@ -34,12 +33,12 @@ class Plan:
         kinds: tuple[type[AbstractGroup], ...],
     ):
         m, n = A.shape
-        group, block, row = np.zeros((3, m), int)
-        for number, rows in enumerate(rows_by_group(layout)):
+        group, block, row = np.zeros((3, m + 1), int)  # the last takes the padding
+        for number, rows in enumerate(layout.rows()):
             group[rows], (block[rows], row[rows]) = number, np.indices(rows.shape)
         self.groups: list[AbstractGroup] = []
         self.order = n
-        for number, rows in enumerate(rows_by_group(layout)):
+        for number, rows in enumerate(layout.rows()):
             slots = np.flatnonzero(group[A.rows] == number)
             own = A.rows[slots]
             entries = Entries(slots, block[own], row[own], A.columns[slots])

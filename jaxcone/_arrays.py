@@ -104,7 +104,9 @@ def norm(array: Array) -> Scalar:
     """The Euclidean norm, also of entries whose squares overflow or underflow."""
     # The bounds keep the reciprocal normal: XLA flushes subnormal numbers to zero.
     tiny = 4 * float(jnp.finfo(array.dtype).tiny)
-    scale = jnp.clip(jax.lax.stop_gradient(largest(array)), tiny, 1 / tiny)
+    peak = jax.lax.stop_gradient(largest(array))
+    # XLA may turn (a / s) / scale into a / (s scale), which for a tiny scale is 0 / 0.
+    scale = jnp.where(peak == 0, 1, jnp.clip(peak, tiny, 1 / tiny))
     return scale * jnp.sqrt(jnp.sum(jnp.square(array / scale)))
 
 

@@ -113,7 +113,8 @@ class _Face(eqx.Module):
         def plausible(value: Scalar, x: Vector, drift: Scalar) -> Flag:
             x = jnp.where(jnp.sum(x) < 0, -x, x)
             y = divide(self.A @ x - value * (self.B @ x), self._row_sizes())
-            return jnp.min(jnp.where(support, x, y)) >= -drift - slack_level(dtype)
+            # Written so that a NaN rules nothing out.
+            return ~(jnp.min(jnp.where(support, x, y)) < -drift - slack_level(dtype))
 
         system = self.system
         signs = jax.vmap(plausible)(

@@ -30,6 +30,7 @@ _EXPORTS = {
     "._complementarity": (
         "CFunctionNewton",
         "Complementarity",
+        "MixedComplementarity",
         "SmoothingNewton",
     ),
     "._conic": ("ConicProgram", "PathFollowing"),
@@ -77,6 +78,7 @@ if TYPE_CHECKING:
     from . import plot as plot
     from ._complementarity import CFunctionNewton as CFunctionNewton
     from ._complementarity import Complementarity as Complementarity
+    from ._complementarity import MixedComplementarity as MixedComplementarity
     from ._complementarity import SmoothingNewton as SmoothingNewton
     from ._cones import PSD as PSD
     from ._cones import AbstractCone as AbstractCone

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Int
 from ._arrays import Scalar, is_traced, stop_gradient
 from ._backend.sharding import auto_sharded
 from ._backend.tracing import jit
-from ._complementarity import Complementarity, SmoothingNewton
+from ._complementarity import Complementarity, MixedComplementarity, SmoothingNewton
 from ._conic import ConicProgram, PathFollowing
 from ._conic.kkt import fits_in_memory
 from ._eigen import Eigenproblem, PseudoTransient
@@ -64,8 +64,8 @@ def solve(
     """
     if not isinstance(problem, AbstractProblem):
         raise TypeError(
-            "`problem` must be an Eigenproblem, ConicProgram, NonlinearProgram or "
-            f"Complementarity, got {type(problem).__name__}."
+            "`problem` must be an Eigenproblem, ConicProgram, NonlinearProgram, "
+            f"Complementarity or MixedComplementarity, got {type(problem).__name__}."
         )
     if isinstance(start, Solution):
         start = Start(start.x, start.y, start.value)
@@ -92,7 +92,7 @@ def default_method(problem: AbstractProblem) -> AbstractMethod:
         return tailored
     if isinstance(problem, Eigenproblem):
         return PseudoTransient()
-    if isinstance(problem, Complementarity):
+    if isinstance(problem, Complementarity | MixedComplementarity):
         return SmoothingNewton()
     if not isinstance(problem, ConicProgram):
         return AugmentedLagrangian()

@@ -1,5 +1,6 @@
-"""Complementarity problems over a cone."""
+"""Complementarity problems on a cone or between bounds."""
 
 from .cfunction_newton import CFunctionNewton as CFunctionNewton
 from .problem import Complementarity as Complementarity
+from .problem import MixedComplementarity as MixedComplementarity
 from .smoothing import SmoothingNewton as SmoothingNewton

@@ -22,8 +22,10 @@ from .._newton.solution import Answer, Start
 from .._problem.base import Outcome
 from .._problem.sizes import noise
 from ..cfunctions._base import AbstractCFunction, as_cfunction, current
+from .normal_map import answer_at
 from .problem import Complementarity
-from .scaled import Units, answer_at, regular_point, snap
+from .residual import regular_point, snap
+from .scales import Units
 
 
 class CFunctionNewton(AbstractEigenMethod):
@@ -79,8 +81,8 @@ class CFunctionNewton(AbstractEigenMethod):
             point = system.point(start)
         else:
             assert start is not None
-            x = regular_point(problem._function, problem.cone, start.x)
-            units = Units.at(problem._function, problem.cone, x, matrix_free=False)
+            x = regular_point(problem._function, problem._set, start.x)
+            units = problem._assess(x).units.usual
             system, point = _System(self.cfunction, problem, units), x / units.columns
         run = iterate(LeastSquares(system.equations, system.error), point, limits)
         return Outcome(
@@ -107,15 +109,14 @@ class _System(eqx.Module):
         return self.phi._evaluate(self.problem.cone, x, self._function(x))
 
     def _in_cone(self, x: Vector) -> Vector:
-        return self.units.columns * snap(
-            self.problem.cone._project(x - self._function(x))
-        )
+        near = self.problem.cone._project(x - self._function(x))
+        return snap(self.problem._set, self.units.columns * near, self.units)
 
     def answer(self, x: Vector) -> Answer:
         return answer_at(self.problem._function, self._in_cone(x))
 
     def error(self, x: Vector) -> Scalar:
-        return self.problem._error(self._in_cone(x))
+        return self.problem._assess(self._in_cone(x)).residual
 
 
 class _EigenSystem(eqx.Module):

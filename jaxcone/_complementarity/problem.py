@@ -1,5 +1,6 @@
-"""The complementarity problem: its data, and the measure of an answer's error."""
+"""The complementarity problems: on a cone, and between bounds."""
 
+import abc
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,14 +11,15 @@ import numpy as np
 import scipy.sparse
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
-from jaxtyping import PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._arrays import (
     Scalar,
     Vector,
+    as_real,
     as_vector,
     common_dtype,
-    divide,
+    is_traced,
     stop_gradient,
 )
 from .._cones.base import AbstractCone, as_cone
@@ -26,27 +28,83 @@ from .._newton.solution import Answer, Start
 from .._problem.base import AbstractMethod, AbstractProblem, fit_start
 from .._problem.functions import as_function, lift
 from .._problem.matrices import as_linear
-from .._problem.sizes import probes
-from .scaled import NormalMap, Units, finite, norms
+from .normal_map import NormalMap
+from .residual import Assessment, assess
+from .scales import LARGEST_DENSE
+from .sets import AbstractSet, Box, ConeSet
 
-_LARGEST_DENSE = 2000
+
+class AbstractComplementarity(AbstractProblem):
+    """Find x in a convex set with `x = project(x - fn(x, args))`."""
+
+    fn: eqx.AbstractVar[Callable[[Vector, Any], Vector]]
+    args: eqx.AbstractVar[PyTree]
+
+    @property
+    @abc.abstractmethod
+    def _set(self) -> AbstractSet:
+        """Where x lies, once the problem is prepared."""
+
+    def _function(self, x: Vector) -> Vector:
+        return self.fn(x, self.args)
+
+    def _lift(
+        self, n: int, start: Start | None, *data: Array
+    ) -> tuple[Callable, Start | None, np.dtype]:
+        """`fn` with all its arrays as leaves, the start, and the dtype of both."""
+
+        def checked(x: Vector, args: PyTree) -> Vector:
+            value = self.fn(x, args)
+            if isinstance(value, tuple | list):
+                value = jnp.concatenate([jnp.ravel(jnp.asarray(v)) for v in value])
+            return as_vector("fn(x, args)", value, n)
+
+        def lifted_to(dtype: DTypeLike) -> Callable:
+            return lift(checked, jax.ShapeDtypeStruct((n,), dtype), self.args)
+
+        # The arrays that `fn` closes over show only once it has been traced.
+        given = _strong((self.fn, self.args, start, data))
+        dtype = common_dtype(given)
+        lifted = lifted_to(dtype)
+        wanted = common_dtype(given, _strong(lifted))
+        if wanted != dtype:
+            dtype, lifted = wanted, lifted_to(wanted)
+        start = Start(jnp.zeros(n, dtype)) if start is None else start
+        return Partial(_evaluate, lifted), fit_start(start, n, n, dtype), dtype
+
+    @eqx.filter_jit
+    def _assess(self, x: Vector) -> Assessment:
+        return assess(self._function, self._set, x)
+
+    def _residual(self, answer: Answer) -> Scalar:
+        return self._assess(answer.x).residual
+
+    def _equation(
+        self, answer: Answer, method: AbstractMethod
+    ) -> tuple[AbstractEquation, Vector]:
+        return self._normal_map(answer, smoothing=None, matrix_free=False)
+
+    def _normal_map(
+        self, answer: Answer, smoothing: Scalar | None, matrix_free: bool
+    ) -> tuple[NormalMap, Vector]:
+        """The equation for the derivatives, and its root."""
+        units = stop_gradient(self)._assess(answer.x).units.usual
+        function = Partial(type(self)._function, self)
+        equation = NormalMap(function, self._set, units, smoothing, matrix_free)
+        return equation, equation.root(answer)
 
 
-class Complementarity(AbstractProblem):
+class Complementarity(AbstractComplementarity):
     """Find x in K with `y = fn(x, args)` in the dual cone K* and `<x, y> = 0`.
 
-    A `Free` block makes its part of y an equation, which gives mixed problems. The
-    solution has `s = x` and `value = <x, y>`, and is differentiable in `args`, in arrays
-    that `fn` closes over, and in the cone.
-
-    `residual` is the natural residual `norm(r x - project(r x - y))`, where r converts
-    the units of x to those of y, relative to the constant term of `fn`. For
-    `M x + q` that is the part of q on which the constraints are active. So neither a
-    change of units nor a huge x changes the verdict.
+    A `Free` block makes its part of y an equation. The solution has `s = x` and
+    `value = <x, y>`, and is differentiable in `args`, in arrays that `fn` closes over,
+    and in the cone. Its `residual` measures each block of the cone against its own terms.
 
     Args:
         fn: A function from a vector of length `cone.dim` and `args` to another such
-            vector. The default method evaluates it only on K.
+            vector, or to a tuple of arrays that are laid end to end. The default method
+            evaluates it only on K.
         cone: The cone K.
         args: Any PyTree. A SciPy sparse matrix in it reaches `fn` as a JAX `BCOO`.
 
@@ -65,88 +123,135 @@ class Complementarity(AbstractProblem):
         self, fn: Callable[[Vector, Any], Any], cone: AbstractCone, args: PyTree = None
     ):
         self.fn, self.cone = as_function("fn", fn), as_cone("cone", cone)
-        self.args = jax.tree.map(
-            lambda a: as_linear("args", a) if scipy.sparse.issparse(a) else a, args
-        )
+        self.args = _as_args(args)
         if not cone.dim:
             raise ValueError(f"`cone` must have dimension at least 1, got {cone}.")
 
-    def _function(self, x: Vector) -> Vector:
-        return self.fn(x, self.args)
+    def __repr__(self) -> str:
+        return f"Complementarity(variables={self.cone.dim}, cone={self.cone!r})"
+
+    @property
+    def _set(self) -> ConeSet:
+        return ConeSet(self.cone)
 
     def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
-        n = self.cone.dim
+        fn, start, dtype = self._lift(self.cone.dim, start)
+        return type(self)(fn, self.cone), start, dtype
 
-        def checked(x: Vector, args: PyTree) -> Vector:
-            return as_vector("fn(x, args)", self.fn(x, args), n)
 
-        def lifted_to(dtype: DTypeLike) -> Callable:
-            return lift(checked, jax.ShapeDtypeStruct((n,), dtype), self.args)
+class MixedComplementarity(AbstractComplementarity):
+    """Find x with `x = clip(x - y, lower, upper)`, where `y = fn(x, args)`.
 
-        # The arrays that `fn` closes over show only once it has been traced.
-        given = _strong((self.fn, self.args, start))
-        dtype = common_dtype(given)
-        lifted = lifted_to(dtype)
-        wanted = common_dtype(given, _strong(lifted))
-        if wanted != dtype:
-            dtype, lifted = wanted, lifted_to(wanted)
-        prepared = type(self)(Partial(_evaluate, lifted), self.cone)
-        start = Start(jnp.zeros(n, dtype)) if start is None else start
-        return prepared, fit_start(start, n, n, dtype), dtype
+    So each entry of y is zero between the bounds, nonnegative at the lower one and
+    nonpositive at the upper one. The solution has `s = x` and `value = <x, y>`, and is
+    differentiable in `args`, in arrays that `fn` closes over, and in both bounds.
 
-    @eqx.filter_jit
-    def _error(self, x: Vector) -> Scalar:
-        """The natural residual at x, relative to the data.
+    Args:
+        fn: A function from x and `args` to a vector of the same length, or to a tuple of
+            arrays that are laid end to end. It is evaluated only within the bounds.
+        lower: A vector, or a number for all entries. Entries may be `-inf`.
+        upper: Likewise, and entries may be `inf` or equal to the lower bound. If both
+            bounds are numbers, `solve` needs a `start`, which gives the length of x.
+            Crossed bounds raise an error, or if traced give the status `infeasible`.
+        args: Any PyTree. A SciPy sparse matrix in it reaches `fn` as a JAX `BCOO`.
 
-        The yardstick is the constant term `F(x) - J x` of the tangent, which for an affine
-        F ignores x. F(0) caps it, since the tangents of a curved F can be arbitrarily
-        steep. A homogeneous F has no constant term, and the size of the terms of J x,
-        which sets the rounding error, takes its place.
-        """
-        cone, eps = self.cone, float(jnp.finfo(x.dtype).eps)
-        # Irregular factors keep sums from cancelling.
-        probe = probes(1, x)[0]
-        y, slope = jax.linearize(self._function, x)
-        along, terms, typical = finite(
-            jax.vmap(slope)(jnp.stack([x, probe * x, probe]))
+    Example:
+        >>> target = jnp.array([-1.0, 0.5, 3.0])
+        >>> upper = jnp.array([1.0, jnp.inf, 2.0])
+        >>> problem = jc.MixedComplementarity(lambda x, t: x - t, 0, upper, target)
+        >>> jc.solve(problem).x.round(6).tolist()
+        [0.0, 0.5, 2.0]
+    """
+
+    fn: Callable[[Vector, Any], Vector]
+    lower: Array
+    upper: Array
+    args: PyTree
+
+    def __init__(
+        self,
+        fn: Callable[[Vector, Any], Any],
+        lower: ArrayLike,
+        upper: ArrayLike,
+        args: PyTree = None,
+    ):
+        self.fn, self.args = as_function("fn", fn), _as_args(args)
+        self.lower, self.upper = _as_bound("lower", lower), _as_bound("upper", upper)
+        if self.lower.ndim == self.upper.ndim and self.lower.size != self.upper.size:
+            raise ValueError(
+                "`lower` and `upper` must have the same length, got shapes "
+                f"{self.lower.shape} and {self.upper.shape}."
+            )
+        if not is_traced((lower, upper)):
+            _check_order(np.asarray(lower, float), np.asarray(upper, float))
+
+    def __repr__(self) -> str:
+        shape = np.broadcast_shapes(np.shape(self.lower), np.shape(self.upper))
+        size = f"variables={shape[-1]}, " if shape else ""
+        bounds = f"lower={_show(self.lower)}, upper={_show(self.upper)}"
+        return f"MixedComplementarity({size}{bounds})"
+
+    @property
+    def _set(self) -> Box:
+        return Box(self.lower, self.upper)
+
+    def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
+        shape = self.lower.shape or self.upper.shape
+        if not shape:
+            if start is None:
+                raise ValueError(
+                    "`lower` and `upper` are both numbers, so the length of x is unknown. "
+                    "Make one of them a vector, or pass a `start`."
+                )
+            shape = start.x.shape
+        bounds = self.lower, self.upper
+        fn, start, dtype = self._lift(shape[0], start, *bounds)
+        bounds = (jnp.broadcast_to(b.astype(dtype), shape) for b in bounds)
+        return type(self)(fn, *bounds), start, dtype
+
+
+def is_matrix_free(choice: bool | None, x: Vector) -> bool:
+    """The caller's choice, or else whether x is too long for a dense Jacobian."""
+    return x.size > LARGEST_DENSE if choice is None else choice
+
+
+def _as_args(args: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda a: as_linear("args", a) if scipy.sparse.issparse(a) else a, args
+    )
+
+
+def _as_bound(name: str, value: Any) -> Array:
+    """A number or a vector. A Python number has no say in the dtype."""
+    if type(value) in (int, float):
+        return jnp.asarray(float(value))
+    bound = as_real(name, value)
+    if bound.ndim > 1 or not bound.size:
+        raise ValueError(
+            f"`{name}` must be a number or a vector, got shape {bound.shape}."
         )
-        at_origin = self._function(jnp.zeros_like(x))
-        x_size, y_size, origin, gain, unit = norms(x, y, at_origin, typical, probe)
-        ratio = gain / unit
+    return (
+        value
+        if getattr(value, "weak_type", False) and value.dtype == bound.dtype
+        else bound
+    )
 
-        # A slack constraint, however far away, sets no scale.
-        _, V = cone._linearise(ratio * x - y)
-        parts = jnp.stack(
-            [jnp.abs(probe) * (y - along), terms, jnp.abs(probe) * at_origin]
+
+def _check_order(lower: np.ndarray, upper: np.ndarray) -> None:
+    lower, upper = np.broadcast_arrays(np.atleast_1d(lower), upper)
+    wrong = np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
+    if wrong.size:
+        i = wrong[0]
+        raise ValueError(
+            "`lower` and `upper` must leave a finite value for each entry, got "
+            f"{lower[i]:g} <= x[{i}] <= {upper[i]:g}."
         )
-        constant, terms, cap = norms(*jax.vmap(V)(parts))
-        # Float32 cannot resolve the constant term once J x is much larger.
-        cap = jnp.where(cap > 0, cap, origin) * (1 if eps < 1e-10 else 30)
-        scale = jnp.maximum(constant, min(1, 1e12 * eps) * terms)
-        scale = jnp.where(cap > 0, jnp.minimum(scale, cap), scale)
-        scale = jnp.maximum(scale, eps**4 * y_size)
 
-        x = jnp.maximum(ratio * x_size, scale) * divide(x, x_size)
-        near, violation = jax.vmap(cone._project)(jnp.stack([x - y, -y]))
-        error = divide(jnp.max(norms(x - near, violation)), scale)
-        # Where the terms of F swamp its constant, a zero may be an accident of rounding.
-        return jnp.maximum(error, jnp.square(divide(eps * terms, scale))) + 0 * y_size
 
-    def _residual(self, answer: Answer) -> Scalar:
-        return self._error(answer.x)
-
-    def _matrix_free(self, choice: bool | None) -> bool:
-        return self.cone.dim > _LARGEST_DENSE if choice is None else choice
-
-    def _equation(
-        self, answer: Answer, method: AbstractMethod
-    ) -> tuple[AbstractEquation, Vector]:
-        matrix_free = self._matrix_free(getattr(method, "matrix_free", False))
-        frozen = stop_gradient(self)
-        units = Units.at(frozen._function, frozen.cone, answer.x, matrix_free)
-        root = answer.x / units.columns - units.rows * answer.y
-        function = Partial(type(self)._function, self)
-        return NormalMap(function, self.cone, units, matrix_free), root
+def _show(bound: Any) -> str:
+    if is_traced(bound) or not eqx.is_array(bound):
+        return "..."
+    return np.array2string(np.asarray(bound), separator=", ", threshold=8, edgeitems=2)
 
 
 def _strong(tree: PyTree) -> list:

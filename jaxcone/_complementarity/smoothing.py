@@ -17,234 +17,336 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int
 
-from .._arrays import Flag, LinearMap, Scalar, Vector, as_choice, as_count, select
+from .._arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    as_choice,
+    as_count,
+    as_real,
+    is_traced,
+    largest,
+    select,
+)
 from .._backend.lanes import when
-from .._linalg.dense import LU
-from .._linalg.krylov import krylov_solve, stabilised_solve
+from .._linalg.tolerances import epsilon
 from .._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
-from .._newton.line_search import backtrack
-from .._newton.solution import Start
+from .._newton.implicit import AbstractEquation
+from .._newton.line_search import Trial, backtrack
+from .._newton.solution import Answer, Start
+from .._newton.stall import Progress
 from .._newton.status import Status, StepKind
 from .._problem.base import AbstractMethod, Outcome
 from .._problem.sizes import noise
-from .problem import Complementarity
-from .scaled import (
-    Units,
-    answer_at,
-    block_norm,
-    matrix_of,
-    newton_map,
-    regular_point,
-    snap,
+from .normal_map import answer_at, newton_map, newton_solve
+from .problem import (
+    AbstractComplementarity,
+    Complementarity,
+    MixedComplementarity,
+    is_matrix_free,
 )
+from .residual import Assessment, Scalings, regular_point, snap
+from .scales import Units
+from .sets import Box
 
 _REGULARISATION = 0.1
-_CUT = 0.3
-"""t falls by this factor, or to t^1.5, ..."""
+"""Tikhonov's term, which gives H a root for a singular monotone F."""
 _NEIGHBOURHOOD = 3
-"""... once H is within this multiple of t."""
-_PATIENCE = 8
-"""An attempt ends after this many steps that do not cut the merit by a fifth."""
+"""t falls once H is within this multiple of t, ..."""
+_CUT = 0.3
+"""... by this factor or, for superlinear convergence, to t^1.5."""
+_GAIN, _PATIENCE = 0.8, 8
+"""An attempt stalls after this many steps that do not cut the merit by this factor."""
+_UNKNOWNS_PER_STEP = 20
+"""A proximal attempt waits one more step for this many unknowns: the more blocks there
+are, the longer some of them keep crossing their kinks."""
 _LEEWAY = 4
 """The factor by which a proximal step may raise the merit."""
+_HALVINGS = 10
+"""The line search then takes its last length, which may cross a kink of F."""
+_POLISHING_STEPS, _REFINE_AFTER = 10, 2
+"""At most this many steps follow a solution that relies on the residual's floor, the
+later ones in fine units. They settle small blocks that are coupled to large ones."""
+_ROUNDING_LEVEL = 1e3
+"""A stall within this many rounding units of a solution calls for fine units."""
 
 
 class SmoothingNewton(AbstractMethod):
-    """The default method for `Complementarity`, on any cone.
+    """The default method for `Complementarity` and `MixedComplementarity`.
 
-    It balances the Jacobian, then follows the roots of a smoothed, regularised normal
-    map as the smoothing vanishes, and converges superlinearly at a regular solution. A
-    singular monotone map is no obstacle. Where a non-monotone one stalls it, it goes on
-    with more smoothing and a proximal term, or jumps to a pseudo-random point, in turn.
+    It scales each block, then follows the roots of a smoothed, regularised normal map as
+    the smoothing vanishes, and converges superlinearly at a regular solution. A singular
+    monotone map is no obstacle. When it stalls or diverges, it goes on with new scales
+    and a proximal term, or jumps to a pseudo-random point, in turn.
 
     Args:
         restarts: How often it may do so before it ends as `stalled`.
         matrix_free: Solve the Newton systems, and those for derivatives, by Krylov
-            methods with the balancing as preconditioner. None does so above 2,000
+            methods with the scaling as preconditioner. None does so above 2,000
             unknowns.
+        smoothing: None for exact derivatives. With a number mu > 0, in the units of
+            `<x, y>`, the solution is still exact, but its derivatives are those of the
+            point where `x o y = mu e`, or with bounds where
+            `y = mu / (x - lower) - mu / (upper - x)`. They are NaN if there is none.
 
     Example:
-        >>> problem = jc.Complementarity(lambda x, _: x**3 - 8, jc.Orthant(1))
-        >>> jc.solve(problem, jc.SmoothingNewton(restarts=0)).x.round(6).tolist()
-        [2.0]
+        >>> def force(gap, method):
+        ...     problem = jc.Complementarity(lambda x, gap: x + gap, jc.Orthant(1), gap)
+        ...     return jc.solve(problem, method).x[0]
+        >>> slope = jax.grad(force)(jnp.array(1.0), jc.SmoothingNewton(smoothing=0.75))
+        >>> round(float(slope), 6)
+        -0.25
     """
 
     restarts: int = eqx.field(static=True)
     matrix_free: bool | None = eqx.field(static=True)
+    smoothing: Scalar | None
 
-    _solves: ClassVar = (Complementarity,)
+    _solves: ClassVar = (Complementarity, MixedComplementarity)
     _max_steps: ClassVar[int] = 500
 
-    def __init__(self, *, restarts: int = 30, matrix_free: bool | None = None):
+    def __init__(
+        self,
+        *,
+        restarts: int = 30,
+        matrix_free: bool | None = None,
+        smoothing: ArrayLike | None = None,
+    ):
         self.restarts = as_count("restarts", restarts, least=0)
         self.matrix_free = as_choice("matrix_free", matrix_free)
+        self.smoothing = None if smoothing is None else as_real("smoothing", smoothing)
+        if self.smoothing is not None and (
+            self.smoothing.ndim
+            or not (is_traced(smoothing) or 0 <= float(smoothing) < jnp.inf)  # pyright: ignore[reportArgumentType]
+        ):
+            raise ValueError(
+                f"`smoothing` must be a number >= 0 or None, got {smoothing}."
+            )
 
     def _run(
-        self, problem: Complementarity, start: Start | None, limits: Limits
+        self, problem: AbstractComplementarity, start: Start | None, limits: Limits
     ) -> Outcome:
-        steps = _Steps(problem, self.restarts, problem._matrix_free(self.matrix_free))
+        assert start is not None
+        matrix_free = is_matrix_free(self.matrix_free, start.x)
+        steps = _SmoothingSteps(problem, self.restarts, matrix_free, limits.tol)
         run = iterate(steps, start, limits)
-        answer = answer_at(problem._function, run.point)
-        return Outcome(answer, run.status(limits), run.steps, run.history)
+        answer, status = answer_at(problem._function, run.point), run.status(limits)
+        undefined = run.residual == jnp.finfo(run.residual.dtype).max
+        status = jnp.where(undefined, code(Status.nonfinite), status)
+        if isinstance(box := problem._set, Box):
+            # The certificate is the amount by which the bounds cross.
+            overlap = jnp.where(box.lower > box.upper, box.lower - box.upper, 0)
+            certificate = Answer(answer.x, overlap, answer.s, answer.value)
+            answer = select(jnp.any(overlap > 0), certificate, answer)
+            status = jnp.where(jnp.any(overlap > 0), code(Status.infeasible), status)
+        return Outcome(answer, status, run.steps, run.history)
+
+    def _equation(
+        self, problem: AbstractComplementarity, answer: Answer
+    ) -> tuple[AbstractEquation, Vector]:
+        mu = self.smoothing
+        mu = None if mu is None else jax.lax.stop_gradient(mu.astype(answer.x.dtype))
+        matrix_free = is_matrix_free(self.matrix_free, answer.x)
+        return problem._normal_map(answer, mu, matrix_free)
 
 
 class _Attempt(eqx.Module):
-    """One descent from one starting point."""
+    """One descent from one starting point, in fixed units."""
 
     units: Units
     z: Vector
     t: Scalar
     weight: Scalar
     """The weight of the proximal term, or 0 for an attempt without one."""
-    record: Scalar
-    """The merit after the last step that made progress."""
-    idle: Int[Array, ""]
-    """The number of steps since then."""
+    progress: Progress
+
+    def stalled(self) -> Flag:
+        extra = jnp.where(self.weight > 0, self.z.size // _UNKNOWNS_PER_STEP, 0)
+        return self.progress.stalled(_PATIENCE + extra)
 
 
-class _Memory(eqx.Module):
+class _Search(eqx.Module):
+    """The attempt under way, and what came before it."""
+
     attempt: _Attempt
-    number: Int[Array, ""]
-    fresh: Flag
-    """Whether the next step begins a new attempt."""
-    best: Vector
-    least: Scalar
-    """The error of `best`."""
+    restarts: Int[Array, ""]
+    polished: Int[Array, ""]
+    """The number of steps taken since a solution was found."""
+    first_units: Scalings
 
 
-class _Steps(AbstractStrategy):
-    problem: Complementarity
+class _SmoothingSteps(AbstractStrategy):
+    problem: AbstractComplementarity
     restarts: int = eqx.field(static=True)
     matrix_free: bool = eqx.field(static=True)
+    tol: float = eqx.field(static=True)
 
     def init(self, start: Start) -> State:
-        x = self.problem.cone._project(start.x)
-        error = self.problem._error(x)
-        # F may be undefined on the boundary: the first step then moves inside.
-        error = jnp.where(jnp.isfinite(error), error, jnp.finfo(x.dtype).max)
-        blank = _Attempt(Units(x, x), x, error, error, error, code(0))
-        return State(x, error, _Memory(blank, code(0), jnp.array(True), x, error))
+        within = self.problem._set
+        x = regular_point(self.problem._function, within, within.project(start.x))
+        found = self.problem._assess(x)
+        attempt = self._attempt_from(x, found.units.usual)
+        search = _Search(attempt, code(0), code(0), found.units)
+        return State(x, _capped(found.residual), search)
 
     def step(self, state: State) -> State:
-        memory: _Memory = state.memory
-        attempt = when(memory.fresh, lambda a: self._begin(a, memory), memory.attempt)
-        attempt, merit, full, solved = self._descend(attempt)
+        search: _Search = state.memory
+        attempt, trial, solved = self._newton_step(search.attempt)
+        failed = ~jnp.isfinite(trial.merit) | (~solved & (attempt.weight == 0))
+        stuck = failed | attempt.stalled()
+        x, found = self._assess(state, attempt, stuck)
 
-        eps = float(jnp.finfo(merit.dtype).eps)
-        x = self.problem.cone._project(attempt.z)
-        x = attempt.units.columns * snap(x)
-        error = self.problem._error(x)
-        error = jnp.where(jnp.isfinite(error), error, jnp.finfo(x.dtype).max)
-        best, least = select(
-            error < memory.least, (x, error), (memory.best, memory.least)
+        met = found.residual <= self.tol
+        polishing = (met | state.provisional) & (found.strict > self.tol)
+        polishing &= search.polished < _POLISHING_STEPS
+        ended = (stuck | found.diverged) & ~polishing
+        restarts, polished = (
+            search.restarts + code(ended),
+            search.polished + code(polishing),
+        )
+        search = _Search(attempt, restarts, polished, search.first_units)
+        renewed = ended | (polishing & (polished == _REFINE_AFTER + 1))
+        search = select(renewed, self._restart(search, x, found), search)
+
+        # Polishing never costs a solution.
+        kept = state.provisional & ~met
+        kind = jnp.where(trial.length == 1, code(StepKind.path), code(StepKind.damped))
+        return State(
+            *select(kept, (state.point, state.residual), (x, _capped(found.residual))),
+            search,
+            kind=jnp.where(ended, code(StepKind.restart), kind),
+            status=jnp.where(ended, self._verdict(restarts, found, solved), RUNNING),
+            provisional=polishing,
         )
 
-        # The more blocks there are, the longer some of them keep crossing their kinks.
-        patience = _PATIENCE + jnp.where(attempt.weight > 0, x.size // 20, 0)
-        stuck = (attempt.idle >= patience) | ~jnp.isfinite(merit)
-        stuck |= ~solved & (attempt.weight == 0) & (memory.number < self.restarts)
-        rounding = (least < 1e3 * eps) & (memory.number >= 1)
+    def _newton_step(self, attempt: _Attempt) -> tuple[_Attempt, Trial, Flag]:
+        """The attempt after one step, its line search, and if its system was solved."""
+        within = self.problem._set.over(attempt.units.columns)
+        function = attempt.units.apply(self.problem._function)
+        z, weight, proximal = attempt.z, attempt.weight, attempt.weight > 0
+        t = jnp.maximum(attempt.t, epsilon(z.dtype) ** 1.5)
+
+        def normal_map(z: Vector, t: Scalar, p: Vector, y: Vector) -> Vector:
+            return y + (z - p) + _REGULARISATION * t * t * p
+
+        p, V = within.linearise(z, t * t)
+        y, slope = jax.linearize(function, p)
+        error = within.rms(normal_map(z, t, p, y))
+        cut = jnp.where(proximal, _CUT, jnp.minimum(_CUT, jnp.sqrt(t)))
+        dt = jnp.where(error <= _NEIGHBOURHOOD * t, t * cut - t, 0)
+
+        # H + (dH / dt) dt + (dH / dz) dz = 0
+        dp = jax.jvp(lambda t: within.project(z, t * t), (t,), (dt,))[1]
+        rhs = normal_map(z, t, p + dp, y + slope(dp) + weight * dp)
+        rhs += 2 * _REGULARISATION * t * dt * p
+        jacobian = newton_map(slope, V, _REGULARISATION * t * t + weight)
+        dz, solved = newton_solve(jacobian, -rhs, self.matrix_free, proximal)
+
+        def merits(length: Scalar) -> tuple[Scalar, Scalar]:
+            """With the proximal term, and without."""
+            z_new, t_new = z + length * dz, t + length * dt
+            p_new = within.project(z_new, t_new * t_new)
+            H = normal_map(z_new, t_new, p_new, function(p_new))
+            pair = jnp.stack([H + weight * (p_new - p), H])
+            return tuple(jnp.hypot(jax.vmap(within.rms)(pair), t_new))
+
+        bar = jnp.hypot(error, t) * jnp.where(proximal, _LEEWAY, 1)
+        trial = backtrack(merits, bar, -bar, tries=_HALVINGS)
+        moved = _Attempt(
+            attempt.units,
+            jnp.where(jnp.isfinite(trial.merit), z + trial.length * dz, z),
+            t + trial.length * dt,
+            _next_weight(weight, jnp.where(solved, trial.length, 0)),
+            attempt.progress.after(trial.result, _GAIN),
+        )
+        return moved, trial, solved
+
+    def _assess(
+        self, last: State, attempt: _Attempt, stuck: Flag
+    ) -> tuple[Vector, Assessment]:
+        """The x of an attempt, and its residual.
+
+        That costs a Jacobian, so while it is large the natural residual stands in for it.
+        """
+        within, units = self.problem._set, attempt.units
+        x = snap(within, within.project(units.columns * attempt.z), units)
+        u, v = x / units.columns, units.rows * self.problem._function(x)
+        natural = largest(u - within.over(units.columns).project(u - v))
+        natural = jnp.where(within.has_points(), natural, jnp.inf)
+        estimate = Assessment(
+            natural, natural, jnp.array(False), last.memory.first_units
+        )
+        # In a batch, a lane that has ended still steps, and must not ask for the work.
+        near = ~(natural > self.tol**0.5) & (last.residual > self.tol)
+        return when(
+            near | stuck | last.provisional,
+            lambda pair: (pair[0], self.problem._assess(pair[0])),
+            (x, estimate),
+        )
+
+    def _attempt_from(self, x: Vector, units: Units) -> _Attempt:
+        """An attempt whose t is the natural residual at x."""
+        within = self.problem._set.over(units.columns)
+        x, y = x / units.columns, units.rows * self.problem._function(x)
+        near = within.project(x - y)
+        t = jnp.minimum(within.rms(x - near), 1)
+        # z = x - y at a solution. Elsewhere only the part of y that holds x down counts.
+        return _Attempt(units, 2 * x - y - near, t, 0 * t, Progress.start(t))
+
+    def _restart(self, search: _Search, x: Vector, found: Assessment) -> _Search:
+        """Go on from x, or jump, in turn. Going on is proximal unless x is close."""
+        close = (search.polished > 0) | _at_rounding(found.residual)
+        units = select(close, found.units.fine, found.units.usual)
+        here = self._attempt_from(x, units)
+        here = select(close, here, _proximal(here, search.attempt.t))
+        stay = (
+            (search.restarts % 2 == 1) & jnp.isfinite(found.residual) & ~found.diverged
+        )
+        stay |= search.polished > 0
+        attempt = select(stay, here, _jump(search.restarts, search.first_units))
+        return _Search(attempt, search.restarts, search.polished, search.first_units)
+
+    def _verdict(
+        self, restarts: Int[Array, ""], found: Assessment, solved: Flag
+    ) -> Int[Array, ""]:
+        """The status at the end of an attempt: `RUNNING` if another is to follow."""
+        last = (restarts > self.restarts) | (
+            _at_rounding(found.strict) & (restarts > 2)
+        )
         reason = jnp.where(
             solved, code(Status.stalled), code(Status.linear_solve_failed)
         )
-        reason = jnp.where(
-            least < jnp.finfo(x.dtype).max, reason, code(Status.nonfinite)
-        )
-        over = stuck & ((memory.number >= self.restarts) | rounding)
-        kind = jnp.where(full, code(StepKind.path), code(StepKind.damped))
-        return State(
-            x,
-            error,
-            _Memory(attempt, memory.number + stuck, stuck, best, least),
-            kind=jnp.where(memory.fresh & (memory.number > 0), StepKind.restart, kind),
-            status=jnp.where(over, reason, RUNNING),
-        )
+        return jnp.where(last, reason, RUNNING)
 
-    def _size(self, vector: Vector) -> Scalar:
-        return block_norm(self.problem.cone, vector)
 
-    def _begin(self, last: _Attempt, memory: _Memory) -> _Attempt:
-        """Attempt 0 leaves the start, odd ones go on proximally, and even ones jump."""
-        function, cone = self.problem._function, self.problem.cone
-        # Depending on `last` keeps XLA from hoisting this out of its branch.
-        x = jnp.where(last.idle < 0, last.z, memory.best)
-        x = regular_point(function, cone, x)
-        units = Units.at(function, cone, x, self.matrix_free)
+def _at_rounding(residual: Scalar) -> Flag:
+    return residual < _ROUNDING_LEVEL * epsilon(residual.dtype)
 
-        x = x / units.columns
-        y = units.apply(function)(x)
-        near = cone._project(x - y)
-        # z = x - y at a solution. Elsewhere only the part of y that holds x down counts.
-        z, t = 2 * x - y - near, jnp.minimum(self._size(x - near), 1)
 
-        draw = noise(memory.number, jnp.zeros(x.size + 2, x.dtype))
-        # The range of sizes widens, in case the units mislead.
-        reach = 0.5 + (1 + memory.number.astype(x.dtype) / 8) * draw[0]
-        jump = draw[2:] * jnp.exp(reach), jnp.exp(draw[1])
-        heat = jnp.clip(jnp.maximum(10 * last.t, 3 * last.record), max=10)
-        reheat = (memory.number % 2 == 1) & jnp.isfinite(last.record)
-        again = select(reheat, (last.units, last.z, heat), (units, *jump))
-        units, z, t = select(memory.number == 0, (units, z, t), again)
-        weight = jnp.where(reheat, 0.1 * jnp.minimum(t, 1), 0)
-        return _Attempt(units, z, t, weight, jnp.full_like(t, jnp.inf), code(0))
+def _proximal(attempt: _Attempt, last_t: Scalar) -> _Attempt:
+    """The attempt with a proximal term, and more smoothing than where it stalled."""
+    t = jnp.minimum(jnp.maximum(10 * last_t, 3 * attempt.t), 10)
+    weight = _REGULARISATION * jnp.minimum(t, 1)
+    return _Attempt(attempt.units, attempt.z, t, weight, attempt.progress)
 
-    def _descend(self, attempt: _Attempt) -> tuple[_Attempt, Scalar, Flag, Flag]:
-        """One step: also its merit, and whether it was full and its system solved."""
-        cone, z, weight = self.problem.cone, attempt.z, attempt.weight
-        function = attempt.units.apply(self.problem._function)
-        eps = float(jnp.finfo(z.dtype).eps)
-        t = jnp.maximum(attempt.t, eps)
 
-        def normal(z: Vector, t: Scalar, p: Vector, y: Vector) -> Vector:
-            return y + (z - p) + _REGULARISATION * t * t * p
+def _jump(number: Int[Array, ""], first: Scalings) -> _Attempt:
+    """An attempt from a pseudo-random point, whose size varies more with each jump."""
+    units = select(number % 4 == 0, first.usual, first.wide)
+    draw = noise(number, jnp.zeros(units.rows.size + 2, units.rows.dtype))
+    size = jnp.exp(0.5 + (1 + number.astype(draw.dtype) / 8) * draw[0])
+    t = jnp.exp(draw[1])
+    return _Attempt(units, size * draw[2:], t, 0 * t, Progress.start(t))
 
-        p, V = cone._linearise(z, t * t)
-        y, slope = jax.linearize(function, p)
-        error = self._size(normal(z, t, p, y))
-        near = error <= _NEIGHBOURHOOD * t
-        cut = jnp.where(weight > 0, _CUT, jnp.minimum(_CUT, jnp.sqrt(t)))
-        dt = jnp.where(near, t * cut - t, 0)
-        dp = jax.jvp(lambda t: cone._project(z, t * t), (t,), (dt,))[1]
-        rhs = normal(z, t, p + dp, y + slope(dp) + weight * dp)
-        rhs += 2 * _REGULARISATION * t * dt * p
-        shift = _REGULARISATION * t * t + weight
-        dz, solved = self._solve(newton_map(slope, V, shift), -rhs, weight > 0)
 
-        def evaluate(length: Scalar) -> tuple[Scalar, Scalar]:
-            """The merit with the proximal term, and without."""
-            z_new, t_new = z + length * dz, t + length * dt
-            p_new = cone._project(z_new, t_new * t_new)
-            H = normal(z_new, t_new, p_new, function(p_new))
-            pair = jnp.stack([H + weight * (p_new - p), H])
-            return tuple(jnp.hypot(jax.vmap(self._size)(pair), t_new))
+def _next_weight(weight: Scalar, length: Scalar) -> Scalar:
+    """Less proximal weight after a full step, and more after a short one."""
+    factor = jnp.where(length == 1, 0.6, jnp.where(length >= 0.5, 1, 2 + 0 * length))
+    return jnp.where(weight > 0, jnp.clip(factor * weight, epsilon(weight.dtype), 1), 0)
 
-        bar = jnp.hypot(error, t) * jnp.where(weight > 0, _LEEWAY, 1)
-        # If no length is accepted the shortest is taken: it may cross a kink of F.
-        trial = backtrack(evaluate, bar, -bar, tries=10)
-        length, merit = trial.length, trial.result
-        progress = merit < 0.8 * attempt.record
-        factor = jnp.where(solved & (length >= 0.5), jnp.where(length == 1, 0.6, 1), 2)
-        moved = _Attempt(
-            attempt.units,
-            jnp.where(jnp.isfinite(merit), z + length * dz, z),
-            t + length * dt,
-            jnp.where(weight > 0, jnp.clip(factor * weight, eps, 1), 0),
-            jnp.where(progress, merit, attempt.record),
-            jnp.where(progress, 0, attempt.idle + 1),
-        )
-        return moved, merit, length == 1, solved
 
-    def _solve(
-        self, apply: LinearMap, rhs: Vector, proximal: Flag
-    ) -> tuple[Vector, Flag]:
-        if not self.matrix_free:
-            return LU(matrix_of(apply, rhs)).solve(rhs), jnp.array(True)
-        # BiCGStab is safe with a proximal term, whose weight rises if it fails.
-        step, error = jax.lax.cond(
-            proximal,
-            lambda: stabilised_solve(apply, rhs, 0.03, None, max_steps=400),
-            lambda: krylov_solve(apply, rhs, 0.01, max_products=400),
-        )
-        return step, error < jnp.where(proximal, 0.3, 0.05)
+def _capped(residual: Scalar) -> Scalar:
+    """The largest number for a point where F is undefined, so that the run goes on."""
+    return jnp.fmin(residual, jnp.finfo(residual.dtype).max)

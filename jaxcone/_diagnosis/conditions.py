@@ -17,7 +17,7 @@ import numpy as np
 import scipy.linalg
 
 from .._arrays import is_traced
-from .._complementarity.problem import Complementarity
+from .._complementarity.problem import AbstractComplementarity
 from .._conic.problem import ConicProgram
 from .._eigen.problem import Eigenproblem
 from .._newton.solution import Answer, Solution, Start
@@ -71,8 +71,8 @@ def diagnose(
 
     if isinstance(prepared, Eigenproblem):
         model = eigen_model(prepared, answer, tol)
-    elif isinstance(prepared, Complementarity):
-        model = complementarity_model(prepared, answer, tol)
+    elif isinstance(prepared, AbstractComplementarity):
+        model = complementarity_model(prepared, answer)
     else:
         assert isinstance(prepared, ConicProgram | NonlinearProgram)
         domain = getattr(problem, "domain", None) is not None
@@ -115,7 +115,7 @@ def _check(problem: object, solution: object, tol: object) -> None:
     if solution.steps.ndim:
         raise ValueError(
             f"`solution` is a batch of shape {solution.steps.shape}. Pick one with "
-            "jax.tree.map(lambda leaf: leaf[i], solution)."
+            "solution[i]."
         )
     if tol is not None and not (isinstance(tol, float) and 0 < tol < 1):
         raise ValueError(f"`tol` must be a number between 0 and 1, got {tol!r}.")

@@ -8,8 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import Vector
-from .._complementarity.problem import Complementarity
-from .._cones import Product
+from .._complementarity.problem import (
+    AbstractComplementarity,
+    Complementarity,
+    MixedComplementarity,
+)
+from .._complementarity.residual import off_poles
+from .._cones import Orthant, Product, Zero
 from .._cones.base import AbstractCone
 from .._cones.product import as_product
 from .._eigen.problem import Eigenproblem
@@ -62,11 +67,31 @@ def program_model(
     return Model(cone, s, y / rows / force, H * length / force, G)
 
 
-def complementarity_model(
-    problem: Complementarity, answer: Answer, tol: float
+def complementarity_model(problem: AbstractComplementarity, answer: Answer) -> Model:
+    """The model in the solver's own units, in which each block has its own scale."""
+    rows, columns, H = _numpy(*_function_jacobian(problem, answer.x))
+    x, y = _numpy(answer.x, answer.y)
+    x, y, H = x / columns, rows * y, rows[:, None] * H * columns
+    if isinstance(problem, Complementarity):
+        return Model(problem.cone, x, y, H)
+    assert isinstance(problem, MixedComplementarity)
+    lower, upper = _numpy(problem.lower, problem.upper)
+    return _box_model(lower / columns, upper / columns, x, y, H)
+
+
+def _box_model(
+    lower: np.ndarray, upper: np.ndarray, x: np.ndarray, y: np.ndarray, H: np.ndarray
 ) -> Model:
-    x, y, H = _numpy(answer.x, answer.y, _function_jacobian(problem, answer.x))
-    return _square_model(problem.cone, x, y, H, None, tol)
+    """Near x a box is a cone: each entry is fixed, or measured from its nearer bound."""
+    from_lower = (x - y) - lower <= upper - (x - y)
+    sign = np.where(from_lower, 1.0, -1.0)
+    # Any distance of 1 or more, infinity included, is that of an inactive bound.
+    s = np.minimum(np.where(from_lower, x - lower, upper - x), 1)
+    fixed = lower == upper
+    order = np.argsort(~fixed, kind="stable")
+    cone = Product(Zero(int(fixed.sum())), Orthant(int((~fixed).sum())))
+    H = (sign[:, None] * H * sign)[np.ix_(order, order)]
+    return Model(cone, s[order], (sign * y)[order], H)
 
 
 def eigen_model(problem: Eigenproblem, answer: Answer, tol: float) -> Model:
@@ -74,30 +99,17 @@ def eigen_model(problem: Eigenproblem, answer: Answer, tol: float) -> Model:
     value = float(answer.value)
     terms = np.abs(A) + np.abs(value * B) + np.abs(value**2 * C)
     H, slope = A - value * B - value**2 * C, (B + 2 * value * C) @ x
-    return _square_model(problem.cone, x, y, H, slope, tol, terms)
 
-
-def _square_model(
-    cone: AbstractCone,
-    x: np.ndarray,
-    y: np.ndarray,
-    H: np.ndarray,
-    border: np.ndarray | None,
-    tol: float,
-    terms: np.ndarray | None = None,
-) -> Model:
-    """`terms` bounds the entries that H is a sum of, and so its rounding errors."""
-    terms = np.abs(H) if terms is None else terms
+    # The terms that H is a sum of, and not H, bound its rounding errors.
     terms, scales = np.maximum(terms, terms.T), np.ones(x.size)
     for _ in range(10):
         sizes = (scales[:, None] * terms * scales).max(axis=1)
-        scales = scales * _inverse_root(_by_block(cone, sizes))
+        scales = scales * _inverse_root(_by_block(problem.cone, sizes))
     x, y, H = x / scales, y * scales, scales[:, None] * H * scales
     length = _length(x, _size(y), scales[:, None] * terms * scales, tol)
-    if border is not None:
-        border = scales * border / (_size(scales * border) or 1)
+    border = scales * slope / (_size(scales * slope) or 1)
     force = length if terms.any() else _size(y) or 1
-    return Model(cone, x / length, y / force, H, border=border)
+    return Model(problem.cone, x / length, y / force, H, border=border)
 
 
 def _length(x: np.ndarray, force: float, H: np.ndarray, tol: float) -> float:
@@ -132,8 +144,12 @@ def _program_derivatives(program: AbstractProgram, x: Vector, y: Vector) -> tupl
 
 
 @eqx.filter_jit
-def _function_jacobian(problem: Complementarity, x: Vector) -> jax.Array:
-    return jax.jacfwd(problem._function)(x)
+def _function_jacobian(problem: AbstractComplementarity, x: Vector) -> tuple:
+    units, near = (
+        problem._assess(x).units.usual,
+        off_poles(problem._function, problem._set, x),
+    )
+    return units.rows, units.columns, jax.jacfwd(problem._function)(near)
 
 
 @eqx.filter_jit

@@ -1,5 +1,6 @@
 """Contact with Coulomb friction, as a complementarity problem."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -7,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._arrays import Vector, as_real, as_vector, is_traced, norm
+from .._arrays import Vector, as_count, as_real, as_vector, is_traced, norm
 from .._complementarity import Complementarity
 from .._cones import Circular
 from .._cones.product import stacked
 from .._problem.matrices import Linear, as_linear, cast, dtype_of, shape_of, times
 
 
-def coulomb_friction(W: Any, q: ArrayLike, mu: ArrayLike) -> Complementarity:
+def coulomb_friction(
+    W: Any, q: ArrayLike, mu: ArrayLike, *, dimension: int | None = None
+) -> Complementarity:
     """The forces r at contacts whose relative velocities are `u = W r + q`.
 
     Each contact has one normal entry followed by its tangential ones. Its force lies in
@@ -26,12 +29,13 @@ def coulomb_friction(W: Any, q: ArrayLike, mu: ArrayLike) -> Complementarity:
     Args:
         W: The Delassus matrix: dense, sparse, a Lineax operator or a function.
         q: The free velocities, of length `dimension * contacts`.
-        mu: One nonnegative friction coefficient per contact. Its length fixes the
-            dimension, usually 2 or 3.
+        mu: The nonnegative friction coefficient: a number, or one for each contact.
+        dimension: The number of entries of a contact. By default it is 3 if `mu` is a
+            number, and else follows from the length of `mu`, with a warning above 3.
 
     Example:
         >>> q = jnp.array([-1.0, 2.0, 0.0])  # pressed down and pushed sideways
-        >>> problem = jc.gallery.coulomb_friction(jnp.eye(3), q, jnp.array([0.5]))
+        >>> problem = jc.gallery.coulomb_friction(jnp.eye(3), q, 0.5)
         >>> jc.solve(problem).x[:2].round(6).tolist()
         [1.0, -0.5]
     """
@@ -42,19 +46,37 @@ def coulomb_friction(W: Any, q: ArrayLike, mu: ArrayLike) -> Complementarity:
         if not np.all((values >= 0) & (values < np.inf)):
             raise ValueError(f"`mu` must be finite and nonnegative, got {values}.")
     mu = as_real("mu", mu)
-    if mu.ndim != 1 or not mu.size or q.size % mu.size or q.size < 2 * mu.size:
-        raise ValueError(
-            "`mu` must have one entry per contact, and `q` at least two: got shapes "
-            f"{mu.shape} and {q.shape}."
-        )
+    dimension = _dimension(dimension, mu.shape, q.size)
+    mu = jnp.broadcast_to(mu, q.size // dimension)
     W = as_linear("W", W, jax.ShapeDtypeStruct(q.shape, q.dtype))
     if shape_of(W) != (q.size, q.size):
         raise ValueError(f"`W` must have shape {q.size, q.size}, got {shape_of(W)}.")
     dtype = np.result_type(dtype_of(W), q.dtype)
     W, q, mu = cast(W, dtype), q.astype(dtype), mu.astype(dtype)
-    dimension = q.size // mu.size
     cones = jax.vmap(lambda angle: Circular(dimension, angle))(jnp.arctan(mu))
     return Complementarity(_shifted_velocity, stacked(cones, mu.size), (W, q, mu))
+
+
+def _dimension(given: int | None, shape: tuple[int, ...], size: int) -> int:
+    """The number of entries of a contact, checked against the shapes of mu and q."""
+    if given is not None:
+        dimension = as_count("dimension", given, least=2)
+    else:
+        dimension = max(size // max(shape[0], 1), 2) if shape else 3
+    if not size or size % dimension or shape not in [(), (size // dimension,)]:
+        raise ValueError(
+            "`mu` must be a number or have one entry per contact, and `q` must have "
+            f"`dimension` = {dimension} entries per contact: got shapes {shape} and "
+            f"({size},)."
+        )
+    if given is None and dimension > 3:
+        warnings.warn(
+            f"The lengths of `q` and `mu` give {shape[0]} contact(s) in {dimension} "
+            "dimensions. For one coefficient on all contacts pass `mu` as a number; if "
+            f"this is meant, pass `dimension={dimension}`.",
+            stacklevel=3,
+        )
+    return dimension
 
 
 def _shifted_velocity(r: Vector, args: tuple[Linear, Vector, Vector]) -> Vector:

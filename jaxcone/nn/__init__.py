@@ -7,6 +7,7 @@ from ._solving import (
     ComplementarityLayer,
     ConicLayer,
     EigenLayer,
+    MixedComplementarityLayer,
     NonlinearLayer,
 )
 
@@ -15,6 +16,7 @@ __all__ = [
     "ComplementarityLayer",
     "ConicLayer",
     "EigenLayer",
+    "MixedComplementarityLayer",
     "NonlinearLayer",
     "Projection",
     "keep_in_cone",

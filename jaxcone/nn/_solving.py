@@ -10,7 +10,7 @@ import scipy.sparse
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._arrays import as_real
-from .._complementarity import Complementarity
+from .._complementarity import Complementarity, MixedComplementarity
 from .._cones.base import AbstractCone
 from .._conic import ConicProgram
 from .._eigen import Eigenproblem
@@ -42,7 +42,7 @@ def _identity(value: PyTree = None) -> PyTree:
 class AbstractLayer(eqx.Module):
     """A module that builds a problem from its inputs, and returns the `Solution`.
 
-    Subclass it and write `problem`, or take one of the four ready layers. In those, an
+    Subclass it and write `problem`, or take one of the ready layers. In those, an
     array among the data is a learnable parameter, and a function or module is called on
     the layer's inputs. So `lambda _: A` is a constant. A layer acts on one sample; use
     `jax.vmap` for a batch.
@@ -186,3 +186,25 @@ class ComplementarityLayer(AbstractLayer):
 
     def problem(self, *inputs: Any) -> Complementarity:
         return Complementarity(self.fn, *_evaluate((self.cone, self.args), inputs))
+
+
+class MixedComplementarityLayer(AbstractLayer):
+    """A `MixedComplementarity` problem whose `args` and bounds may come from the input.
+
+    `fn` and `args` are as in `ComplementarityLayer`. A bound is a learnable array, a
+    constant Python number, or a function of the input.
+
+    Example:
+        >>> layer = jc.nn.MixedComplementarityLayer(lambda x, u: x - u, 0, [1, 2])
+        >>> layer(jnp.array([3.0, -1.0])).x.round(6).tolist()
+        [1.0, 0.0]
+    """
+
+    fn: Callable
+    lower: Any = eqx.field(converter=_datum)
+    upper: Any = eqx.field(converter=_datum)
+    args: PyTree = eqx.field(default_factory=lambda: _identity)
+
+    def problem(self, *inputs: Any) -> MixedComplementarity:
+        data = self.lower, self.upper, self.args
+        return MixedComplementarity(self.fn, *_evaluate(data, inputs))

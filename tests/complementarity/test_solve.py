@@ -314,6 +314,9 @@ def test_public_problems(name, data):
         (lambda: lcp(np.eye(4), 1j * np.ones(4), start=None), "real"),
         (functools.partial(jc.SmoothingNewton, restarts=-1), "restarts"),
         (functools.partial(jc.SmoothingNewton, matrix_free="yes"), "matrix_free"),
+        (functools.partial(jc.SmoothingNewton, smoothing=-1), "smoothing"),
+        (functools.partial(jc.SmoothingNewton, smoothing=[1, 2]), "smoothing"),
+        (functools.partial(jc.Complementarity, lambda x: x, ORTHANT), "lambda x, args"),
     ],
 )
 def test_bad_input_is_named(call, message):

@@ -128,10 +128,48 @@ def test_public_problems(name, data):
         (np.eye(3), np.ones(3), [-0.1], "nonnegative"),
         (np.eye(3), np.ones(3), [np.nan], "finite"),
         (np.eye(3), np.ones(3), [0.1, 0.2], "one entry per contact"),
-        (np.eye(3), np.ones(3), 0.1, "one entry per contact"),
+        (np.eye(3), np.ones(3), [[0.1]], "one entry per contact"),
+        (np.eye(4), np.ones(4), 0.1, "`dimension` = 3"),
         (np.eye(2), np.ones(3), [0.1], "`W` must have shape"),
     ],
 )
 def test_bad_input_is_named(W, q, mu, message):
     with pytest.raises(ValueError, match=message):
         coulomb_friction(W, q, mu)
+
+
+def test_a_shared_coefficient_and_the_dimension():
+    W, q = np.eye(6), np.ones(6)
+    for mu, dimension, contacts in [(0.5, None, 2), (0.5, 2, 3), ([0.5], 6, 1)]:
+        problem = coulomb_friction(W, q, mu, dimension=dimension)
+        np.testing.assert_array_equal(problem.args[2], np.full(contacts, 0.5))
+    with pytest.warns(UserWarning, match="1 contact.* in 6 dimensions"):
+        coulomb_friction(W, q, [0.5])
+    with pytest.raises(ValueError, match="one entry per contact"):
+        coulomb_friction(W, q, [0.5, 0.5], dimension=2)
+
+
+@pytest.mark.slow
+def test_a_light_and_a_heavy_body_slide_in_float32():
+    def speeds(mu, mass):
+        W = jnp.diag(jnp.repeat(1 / mass, 3))
+        q = np.tile(np.float32([-0.0981, 1, 0]), 2)
+        return (W @ jc.solve(coulomb_friction(W, q, mu)).x + q)[1::3]
+
+    slopes = jax.jit(jax.jacfwd(speeds))
+    with jax.numpy_dtype_promotion("strict"):
+        for heavy in 300, 1e6:
+            found = slopes(np.float32(0.5), np.float32([1, heavy]))
+            np.testing.assert_allclose(found, -0.0981, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_smoothing_gives_a_gradient_out_of_touch():
+    def normal_force(speed, method):
+        problem = coulomb_friction(jnp.eye(3), jnp.array([speed, 0.0, 0]), 0.5)
+        return jc.solve(problem, method).x[0]
+
+    method = jc.SmoothingNewton(smoothing=0.75)
+    force, slope = jax.value_and_grad(normal_force)(1.0, method)
+    # On the axis the barrier gives r (r + speed) = 0.75.
+    np.testing.assert_allclose([force, slope], [0, -0.25], atol=1e-9)

@@ -255,6 +255,26 @@ def test_cones_without_an_algebra(rng):
 
 
 @pytest.mark.slow
+def test_exponential_and_power_cones_are_solved_and_diagnosed(rng):
+    cone = jc.Product(jc.Exponential(), jc.Power(0.3))
+    for _ in range(10):
+        M, _, _ = planted(jc.Free(6), rng)
+        # Points of the two boundaries, and the inward normals there.
+        (a, b, c), scale = rng.uniform(0.5, 2, 3), rng.uniform(0.5, 2)
+        top = b**0.3 * c**0.7
+        x = np.array([a, 1, np.exp(a), b, c, top])
+        y = scale * np.array([-1, a - 1, np.exp(-a), 0.3 * top / b, 0.7 * top / c, -1])
+        sol = lcp(M, y - M @ x, cone)
+        assert sol.success
+        np.testing.assert_allclose(sol.x, x, atol=1e-7)
+    for slack, kinks in (y, 0), (np.append(y[:3], np.zeros(3)), 1):
+        q = slack - M @ x
+        problem = jc.Complementarity(affine, cone, (M, q))
+        report = jc.diagnose(problem, lcp(M, q, cone))
+        assert report.nonsingular and report.kinks == kinks
+
+
+@pytest.mark.slow
 def test_float32_is_kept_and_lowers_for_accelerators(rng):
     M, q, x = (a.astype(np.float32) for a in planted(ORTHANT, rng))
     problem = jc.Complementarity(lambda x, _: M @ x + q, ORTHANT)

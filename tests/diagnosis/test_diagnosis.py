@@ -119,6 +119,21 @@ def test_a_complementarity_problem_at_a_kink(sign, unique):
     assert report.solved and report.kinks == 1 and report.nonsingular == unique
 
 
+@slow
+def test_bounds_of_every_kind_in_mixed_units():
+    lower, upper = [0, -np.inf, 2, -1e20, 0], [1, np.inf, 2, 1e20, 1e9]
+
+    def report(target):
+        problem = jc.MixedComplementarity(lambda x, t: x - t, lower, upper, target)
+        x = np.clip(target, lower, upper)
+        return jc.diagnose(problem, exact(x, x - target, x))
+
+    smooth = report(np.array([3, 1e-9, 2, -1, 1e8]))
+    assert smooth.differentiable and dimensions(smooth) == (3, 0, 2, 0)
+    kink = report(np.array([1, 1e-9, 5, -1, 1e9]))
+    assert kink.solved and kink.nonsingular and dimensions(kink) == (2, 2, 1, 2)
+
+
 def eigenpair(diagonal):
     """The boundary eigenpair of a diagonal matrix in the plane of the first two axes."""
     A, x = np.diag(np.array(diagonal, float)), np.array([1, 1, 0]) / np.sqrt(2)

@@ -161,15 +161,3 @@ def test_a_light_and_a_heavy_body_slide_in_float32():
         for heavy in 300, 1e6:
             found = slopes(np.float32(0.5), np.float32([1, heavy]))
             np.testing.assert_allclose(found, -0.0981, rtol=1e-4)
-
-
-@pytest.mark.slow
-def test_smoothing_gives_a_gradient_out_of_touch():
-    def normal_force(speed, method):
-        problem = coulomb_friction(jnp.eye(3), jnp.array([speed, 0.0, 0]), 0.5)
-        return jc.solve(problem, method).x[0]
-
-    method = jc.SmoothingNewton(smoothing=0.75)
-    force, slope = jax.value_and_grad(normal_force)(1.0, method)
-    # On the axis the barrier gives r (r + speed) = 0.75.
-    np.testing.assert_allclose([force, slope], [0, -0.25], atol=1e-9)

@@ -108,3 +108,14 @@ def test_weights_and_inputs_of_functions_get_gradients(kind):
     value, (weights, load) = eqx.filter_jit(total)((layer, U))
     np.testing.assert_allclose([value, *load], [1.5, 0.5, 0], atol=1e-8)
     np.testing.assert_allclose(jax.tree.leaves(weights), [-0.75], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_bound_is_learnable_and_a_number_is_not():
+    # x = clip(load / stiffness, 0, upper)
+    layer = jc.nn.MixedComplementarityLayer(Spring(jnp.array(2.0)), 0, [1.0, jnp.inf])
+    total = eqx.filter_value_and_grad(lambda layer: jnp.sum(layer(jnp.abs(U)).x))
+    value, grads = eqx.filter_jit(total)(layer)
+    assert grads.lower is None
+    found = [value, grads.fn.stiffness, *grads.upper]
+    np.testing.assert_allclose(found, [1.5, -0.25, 1, 0], atol=1e-8)

@@ -1,10 +1,11 @@
-"""A projection with one derivative: against `eigh`, and as the blocks multiply."""
+"""Projections: their time beside `eigh` and as blocks multiply, and their errors."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxcone as jc
+from tests import reference
 
 from ._harness import Table, best_time, timed
 
@@ -68,6 +69,37 @@ def _blocks(options):
         yield [f"{count:,}", compiling, 1e3 * seconds, 1e9 * seconds / count]
 
 
+def _nonsymmetric(options):
+    count = 10_000
+    exponents = np.linspace(0.02, 0.98, count)
+    products = {
+        "Exponential": jc.Product(*[jc.Exponential()] * count),
+        "Power": jc.Product(*map(jc.Power, exponents)),
+    }
+    for name, cone in products.items():
+        arguments = cone, *_points(cone)
+        function, compiling = _compiled(_forward, *arguments)
+        yield [name, compiling, 1e9 * best_time(function, *arguments)[1] / count]
+
+
+def _errors(options):
+    count, rng = 100 if options.quick else 1000, np.random.default_rng(0)
+    x = rng.choice([-1, 1], (count, 3)) * 10 ** rng.uniform(-6, 6, (count, 3))
+    x, exponents = (
+        x.astype(np.float32),
+        rng.uniform(0.02, 0.98, count).astype(np.float32),
+    )
+    for name, build in ("Exponential", lambda _: jc.Exponential()), ("Power", jc.Power):
+        expected = np.array(list(map(reference.project, map(build, exponents), x)))
+        project = jax.jit(jax.vmap(lambda a, x, build=build: build(a).project(x)))
+        row = [name, count]
+        for dtype in np.float64, np.float32:
+            found = np.asarray(project(exponents.astype(dtype), x.astype(dtype)))
+            errors = np.abs(found - expected).max(axis=1) / np.abs(x).max(axis=1)
+            row.append(float(errors.max() / np.finfo(dtype).eps))
+        yield row
+
+
 def run(options):
     header = ["Cone", "eigh, ms", "With JVP, ms", "JVP / eigh", "VJP / eigh"]
     yield Table("projection-matrices", header, list(_matrices(options)))
@@ -75,3 +107,7 @@ def run(options):
     yield Table("projection-batches", header, list(_small_matrices(options)))
     header = ["Lorentz(3) blocks", "Compile, s", "With JVP, ms", "Per block, ns"]
     yield Table("projection-blocks", header, list(_blocks(options)))
+    header = ["Cone", "Compile, s", "With JVP per block, ns"]
+    yield Table("projection-nonsymmetric", header, list(_nonsymmetric(options)))
+    header = ["Cone", "Points", "Error in float64, eps", "Error in float32, eps"]
+    yield Table("projection-errors", header, list(_errors(options)))

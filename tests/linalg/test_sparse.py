@@ -11,6 +11,7 @@ from jaxcone._linalg.sparse import (
     Pattern,
     analyse,
     factor,
+    gather,
     is_definite,
     product,
     row_maxima,
@@ -78,6 +79,34 @@ def test_products_and_their_transposes(entries):
     expected = matrix @ x, outer, y @ matrix, y @ matrix, maxima
     for found, wanted in zip(results(values, x), expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-13)
+
+
+def test_products_in_nested_lanes_to_second_order():
+    rng = np.random.default_rng(5)
+    pattern = random_pattern(rng, (6, 4), 15)
+    values, x = rng.uniform(size=(3, 15)), rng.uniform(size=(2, 4))
+    mesh = jax.make_mesh((1,), ("lanes",))
+
+    def plain(pattern, values, x):
+        return jnp.zeros(6).at[pattern.rows].add(values * x[pattern.columns])
+
+    def derivatives(times):
+        def loss(values, x):
+            lanes = jax.vmap(lambda v: jax.vmap(lambda x: times(pattern, v, x))(x))
+            return jnp.sum(jnp.sin(lanes(values)))
+
+        return jax.tree.leaves(jax.jit(jax.hessian(loss, (0, 1)))(values, x))
+
+    for found, wanted in zip(derivatives(product), derivatives(plain), strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-13)
+    picked = jax.vmap(lambda x: gather(x, pattern.columns))(x)
+    np.testing.assert_array_equal(picked, x[:, pattern.columns])
+    lanes = jax.vmap(lambda v: product(pattern, v, x[0]))
+    sharded = jax.shard_map(
+        lanes, mesh=mesh, in_specs=jax.P("lanes"), out_specs=jax.P("lanes")
+    )
+    placed = jax.device_put(values, jax.NamedSharding(mesh, jax.P("lanes")))
+    np.testing.assert_allclose(jax.jit(sharded)(placed), lanes(values))
 
 
 def test_the_tree_predicts_the_fill():

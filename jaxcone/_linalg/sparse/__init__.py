@@ -3,7 +3,7 @@
 from .analysis import Analysis, analyse
 from .ldl import LDL, factor, is_definite
 from .pattern import Pattern
-from .products import product, row_maxima
+from .products import gather, product, row_maxima
 
 __all__ = [
     "LDL",
@@ -11,6 +11,7 @@ __all__ = [
     "Pattern",
     "analyse",
     "factor",
+    "gather",
     "is_definite",
     "product",
     "row_maxima",

@@ -17,14 +17,16 @@ def lanes_last(function: Callable) -> Callable:
 
     @call.def_vmap
     def batch(size: int, batched: list[bool], *arrays: Array) -> tuple:
-        moved = (
-            jnp.moveaxis(array, 0, -1) if has_axis else array[..., None]
-            for array, has_axis in zip(arrays, batched, strict=True)
-        )
+        moved = map(to_last, arrays, (0 if own else None for own in batched))
         results = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), call(*moved))
         return results, jax.tree.map(lambda _: True, results)
 
     return call
+
+
+def to_last(array: Array, axis: int | None) -> Array:
+    """The array with its new lanes last, or with a last axis of 1 if they share it."""
+    return array[..., None] if axis is None else jnp.moveaxis(array, axis, -1)
 
 
 def lanes_of(*vectors: Array) -> tuple[int, ...]:

@@ -16,6 +16,7 @@ from jaxcone._linalg.sparse import (
     product,
     row_maxima,
 )
+from jaxcone._linalg.sparse.tables import Tables
 from jaxcone._linalg.sparse.tree import EliminationTree
 
 
@@ -123,6 +124,20 @@ def test_the_tree_predicts_the_fill():
         np.testing.assert_array_equal(
             dense(Pattern(*tree.entries(), (n, n)), 1), filled
         )
+
+
+def test_any_small_pattern_has_tables_that_list_each_entry_once():
+    rng = np.random.default_rng(6)
+    for n in [1, 1, 2, 2, *rng.integers(3, 120, 40)]:
+        pattern = random_pattern(rng, (n, n), rng.integers(n * rng.integers(1, n + 1)))
+        analysis = analyse(
+            pattern, np.flatnonzero(rng.uniform(size=n) < rng.uniform() ** 4)
+        )
+        tables = Tables(analysis)
+        for table, _ in tables.forward, tables.backward:
+            slots = np.sort(table[:, 1 : 1 + table.shape[1] // 2], axis=None)
+            wanted = n + np.arange(analysis.tree.counts[~analysis.root].sum())
+            np.testing.assert_array_equal(slots[slots != tables.zero], wanted)
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._cones.rows import Rows
 from ..._linalg.sparse import Pattern
-from ..._linalg.sparse.analysis import _dense_seconds as dense_seconds
+from ..._linalg.sparse.analysis import dense_seconds
 from ..._problem.matrices import Linear, Sparse, is_dense, shape_of, to_dense
 from ..equilibration import Scales
 from ..form import Form

@@ -22,6 +22,8 @@ _SOLVES = 6
 """The solves that one factorisation is expected to serve."""
 _PADDING = 1.6
 """The usual cost of an update in a sweep, with its padding and scatter, in terms."""
+_SHARED = 0.7
+"""The share of its parent's rows from which a column joins its supernode."""
 _PANELS_SAVE = 1e-4
 """The seconds that panels must save to be worth their time in the compiler."""
 
@@ -33,6 +35,8 @@ class Analysis:
     Attributes:
         cost: The predicted seconds of a factorisation and six solves, for one lane.
         entries: The numbers that the factor stores.
+        indices: Roughly, the 32-bit indices in the tables. Building them takes a few
+            times their memory.
         tree: The elimination tree. The arrays below have an entry for each of its nodes.
         panels: Labels of the groups that are eliminated as dense panels, or -1.
         root: Whether the node is left to the dense root.
@@ -42,6 +46,7 @@ class Analysis:
     late: bytes = dataclasses.field(repr=False)
     cost: float = dataclasses.field(compare=False)
     entries: int = dataclasses.field(compare=False)
+    indices: int = dataclasses.field(compare=False)
     tree: EliminationTree = dataclasses.field(compare=False, repr=False)
     panels: Indices = dataclasses.field(compare=False, repr=False)
     root: np.ndarray = dataclasses.field(compare=False, repr=False)
@@ -73,22 +78,21 @@ def _plan(pattern: Pattern, late: bytes, tree: EliminationTree) -> Analysis:
     panels, seconds = _panels(tree, _PADDING * TERM_SECONDS * updates)
     seconds += _SOLVES * 2 * _PADDING * TERM_SECONDS * counts
     # A level takes a few steps in the factorisation, and two in each solve.
-    waiting = (
-        STEP_SECONDS
-        * (6 + 2 * _SOLVES)
-        * heights(tree.parents, np.ones(counts.size, int))
-    )
+    levels = heights(tree.parents, np.ones(counts.size, int))
+    waiting = STEP_SECONDS * (6 + 2 * _SOLVES) * levels
     forced = np.isin(tree.order, np.frombuffer(late, np.int64))
     root, cost = _root(tree, seconds, waiting, forced)
     entries = int(np.sum(tree.counts[~root] + 1)) + int(root.sum()) ** 2
     panels = np.where(root, -1, panels)
-    return Analysis(pattern, late, cost, entries, tree, panels, root)
+    indices = int(np.sum(np.where(panels < 0, 3 * updates, counts**2 / PANEL)[~root]))
+    return Analysis(pattern, late, cost, entries, indices, tree, panels, root)
 
 
 def _supernodes(tree: EliminationTree) -> Indices:
-    """Labels of the chains in which each column has the rows of the next, and its node."""
+    """Labels of the chains in which each column has most of the rows of the next."""
     n, parents = tree.order.size, tree.parents
-    nested = np.flatnonzero(tree.counts == np.r_[tree.counts, -2][parents] + 1)
+    nested = np.flatnonzero(tree.counts > _SHARED * np.r_[tree.counts, 2 * n][parents])
+    nested = nested[np.argsort(-tree.counts[nested], kind="stable")]
     joined = nested[np.unique(parents[nested], return_index=True)[1]]
     links = np.ones(joined.size), (joined, parents[joined])
     return connected_components(scipy.sparse.csr_array(links, (n, n)), False)[1]
@@ -111,10 +115,10 @@ def _panels(tree: EliminationTree, seconds: np.ndarray) -> tuple[Indices, np.nda
     rows = np.where(single, np.r_[tree.counts + 1, 0][tree.parents], tree.counts)
     siblings = single & (2 * tree.counts > rows)
     groups = _cut(np.where(siblings, n + tree.parents, supernodes))
-    below = np.full(n, n)
-    np.minimum.at(below, groups, rows)
+    tops = np.zeros(n, int)
+    np.maximum.at(tops, groups, np.arange(n))
     sizes = np.bincount(groups)[groups]
-    dense = panel_seconds(below[groups]) / sizes
+    dense = panel_seconds(rows[tops[groups]]) / sizes
     saved = np.bincount(groups, seconds - dense)
     if saved[saved > 0].sum() < _PANELS_SAVE:
         return np.full(n, -1), seconds
@@ -131,12 +135,12 @@ def _root(
     # Every node comes after its parent, so any start of this order can be the root.
     order = np.argsort(fullest, kind="stable")[::-1]
     rest = np.cumsum(seconds[order[::-1]]) + np.maximum.accumulate(waiting[order[::-1]])
-    costs = np.r_[rest[::-1], 0] + _dense_seconds(np.arange(n + 1.0))
+    costs = np.r_[rest[::-1], 0] + dense_seconds(np.arange(n + 1.0))
     size = forced.sum() + np.argmin(costs[forced.sum() :])
     return np.argsort(order) < size, float(costs[size])
 
 
-def _dense_seconds(order: np.ndarray) -> np.ndarray:
+def dense_seconds(order: np.ndarray) -> np.ndarray:
     """The rough time of an LU of each order, with its solves."""
     factorisation = 1e-5 + 1e-7 * order + 1e-8 * order**2 + 2e-11 * order**3
     return np.where(order > 0, factorisation + _SOLVES * (2e-6 + 5e-10 * order**2), 0)

@@ -1,7 +1,8 @@
 """Orders of elimination that keep a factor sparse."""
 
+import importlib.util
+
 import numpy as np
-import pymetis
 import scipy.sparse
 import scipy.sparse.linalg
 
@@ -25,7 +26,9 @@ def candidates(pattern: Pattern, late: Indices) -> list[Indices]:
     graph = graph[free][:, free]
     if not graph.nnz:
         return [np.r_[free, last]]
-    methods = _minimum_degree, _nested_dissection
+    methods = [_minimum_degree]
+    if importlib.util.find_spec("pymetis"):
+        methods.append(_nested_dissection)
     return [np.r_[free[method(graph)], last] for method in methods]
 
 
@@ -44,5 +47,7 @@ def _minimum_degree(graph: scipy.sparse.csr_array) -> Indices:
 
 
 def _nested_dissection(graph: scipy.sparse.csr_array) -> Indices:
+    import pymetis
+
     adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
     return np.asarray(pymetis.nested_dissection(adjacency)[0])

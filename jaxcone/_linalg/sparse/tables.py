@@ -19,6 +19,8 @@ from .tree import heights
 
 _TILES_PER_STEP = 4
 """Enough work to hide the cost of a step, and little padding near the top of the tree."""
+_AT_ONCE = 2**21
+"""The slots looked up together, which bounds the temporary arrays."""
 
 
 class Tables:
@@ -69,6 +71,10 @@ class Tables:
 
     def _slots(self, rows: Indices, columns: Indices, missing: int) -> Indices:
         """Where each entry is stored; `missing` if it is not in the lower triangle."""
+        if len(rows) > 1 and np.broadcast(rows, columns).size > _AT_ONCE:
+            halves = (np.array_split(side, 2) for side in (rows, columns))
+            parts = zip(*halves, strict=True)
+            return np.concatenate([self._slots(*part, missing) for part in parts])
         n, split = self.n, self.split
         keys = columns.astype(np.int64) * n + rows
         found = np.searchsorted(self._keys, keys)

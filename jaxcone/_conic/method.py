@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from .._arrays import Scalar, as_choice, as_real, is_traced, select
-from .._backend.lanes import when
+from .._backend.lanes import when_lane
 from .._cones.lifting import lift
 from .._newton.driver import RUNNING, Limits, code, iterate
 from .._newton.solution import Start
@@ -104,13 +104,9 @@ class PathFollowing(AbstractMethod):
         if convexity is not None:
             # Within the tolerated margin of convexity, a KKT point may be a saddle.
             doubtful = ~convexity.exact & (run.residual <= limits.tol**0.5)
-            _, saddle = when(
-                doubtful,
-                lambda found: (
-                    found[0],
-                    is_saddle(form, run.state.memory.balance, found[0]),
-                ),
-                (point, jnp.array(False)),
+            data = form, run.state.memory.balance, point
+            saddle = when_lane(
+                doubtful, lambda data, _: is_saddle(*data), data, jnp.array(False)
             )
             status = jnp.where(saddle, code(Status.nonconvex), status)
         return Outcome(problem._reported(point, status), status, run.steps, run.history)

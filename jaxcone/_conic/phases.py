@@ -25,10 +25,11 @@ from .kkt import AbstractKKT
 from .polish import nearest_complementary, polishing_step
 from .residuals import Assessment, Balance, assess, typical_balance
 
+_GAIN = 0.5
 _NEWTON_PATIENCE = 3
 """The Newton steps in a row that may fail to halve the error, while active sets settle."""
-_PATH_PATIENCE = 5
-"""The interior-point steps in a row that may fail to cut mu, or the error, by a tenth."""
+_PATH_PATIENCE = 10
+"""The interior-point steps in a row that may fail to halve the gap or the error."""
 
 
 class _Phase(enum.IntEnum):
@@ -95,7 +96,7 @@ class Phases(AbstractStrategy):
         newton = ~interior & (old.phase != int(_Phase.done))
         point, ok = self._take_step(old, interior, newton)
         assessment = assess(self.form, self.scales, point.normalised(), in_cones=True)
-        new, over = self._progress(old, point, assessment)
+        new, over = self._progress(old, point, assessment, ok)
 
         last = over & newton & (new.met | (old.phase == int(_Phase.polish)))
         failure = jnp.where(ok, code(Status.stalled), code(Status.linear_solve_failed))
@@ -148,34 +149,36 @@ class Phases(AbstractStrategy):
         return result
 
     def _progress(
-        self, old: _Iterate, point: Point, assessment: Assessment
+        self, old: _Iterate, point: Point, assessment: Assessment, ok: Flag
     ) -> tuple[_Iterate, Flag]:
         """The iterate after a step, and whether its phase is over."""
         (residual, merit, balance), tol = assessment, self.tol
         interior = old.phase == int(_Phase.interior)
-        (_, y, s), tau, kappa = point.parts()
-        # Below this, the path has reached rounding errors even in the lightest variable.
-        gap = jnp.maximum(
-            jnp.sum(s * y) + tau * kappa, epsilon(y.dtype) ** 1.25 * self._lightest
-        )
-        errors = old.errors.after(merit, jnp.where(interior, 0.9, 0.5).astype(y.dtype))
-        gaps, met = old.gaps.after(gap, 0.9), old.met | (residual <= tol)
-
+        errors = old.errors.after(merit, _GAIN)
+        gaps, met = old.gaps.after(self._gap(point), _GAIN), old.met | (residual <= tol)
         on_path = errors.stalled(_PATH_PATIENCE) & gaps.stalled(_PATH_PATIENCE)
+        on_path |= (residual <= tol) | (~ok & (residual <= tol**0.5))
         # One more Newton step doubles the digits, so they go on past the tolerance.
         target = jnp.where(
             self.warm & (old.phase == int(_Phase.start)),
             max(tol / 100, self._exact),
             self._exact,
         )
-        exact = (residual <= target.astype(y.dtype)) | (
+        exact = (residual <= target.astype(residual.dtype)) | (
             (residual <= tol) & (old.least <= tol)
         )
         by_newton = exact | errors.stalled(jnp.where(met, 1, _NEWTON_PATIENCE))
-        over = jnp.where(interior, on_path | (residual <= tol), by_newton)
+        over = jnp.where(interior, on_path, by_newton)
         least = jnp.fmin(old.least, residual)
         new = _Iterate(point, balance, old.phase, errors, gaps, least, met)
         return new, over | ~jnp.isfinite(residual)
+
+    def _gap(self, point: Point) -> Scalar:
+        """`s'y + tau kappa` for the point normalised, down to the level of rounding."""
+        (_, y, s), tau, kappa = point.parts()
+        size = tau + kappa / path_weights(self.form, self.scales)[1]
+        gap = (jnp.sum(s * y) + tau * kappa) / size**2
+        return jnp.maximum(gap, epsilon(y.dtype) * self._lightest)
 
     def _next_phase(self, new: _Iterate, old: _Iterate, sound: Flag) -> _Iterate:
         """The path begins afresh, and polishing at the path's last sound point."""

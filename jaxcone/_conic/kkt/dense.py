@@ -51,7 +51,7 @@ class WholeKKT(_AbstractDense):
         matrix = jnp.pad(_add_diagonal(P, shift), (0, m)) - jnp.pad(C, (n, 0))
         matrix += jnp.pad(G, ((0, m), (n, 0))) + jnp.pad(G.T, ((n, 0), (0, m)))
         # The matrix is symmetric, and LAPACK reads by columns.
-        return Factors(form, scaling, Partial(LU.solve, LU(matrix.T)), shift, memory=4)
+        return Factors(form, scaling, Partial(LU.solve, LU(matrix.T)), shift, memory=0)
 
 
 class ReducedKKT(_AbstractDense):

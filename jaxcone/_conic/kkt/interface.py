@@ -35,7 +35,7 @@ class Factors(eqx.Module):
     """The inverse of the shifted matrix, as a PyTree."""
     shift: float = eqx.field(static=True)
     memory: int = eqx.field(static=True)
-    """The directions that refinement keeps. It takes twice as many steps at most."""
+    """The directions that refinement keeps. With none, a step is not refined."""
 
     def times(self, step: Vector) -> Vector:
         """`K (dx, u)`."""
@@ -59,6 +59,9 @@ class Factors(eqx.Module):
 
     def solve(self, rhs: Vector, accuracy: Scalar) -> tuple[Vector, Flag]:
         """(dx, u), refined towards the accuracy, and whether it is of use as a step."""
+        if not self.memory:
+            step = self.approximate(rhs)
+            return step, jnp.isfinite(jnp.sum(step))
         step, residual, _ = self.refined(rhs, accuracy)
         enough = jnp.maximum(accuracy, _USABLE * largest(self._weights() * rhs))
         return step, (largest(residual) <= enough) & jnp.isfinite(jnp.sum(step))

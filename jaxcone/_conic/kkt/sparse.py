@@ -18,9 +18,6 @@ from ..form import Form
 from .blocks import AbstractGroup, EliminatedBlocks, Entries
 from .interface import SHIFT_WITHOUT_PIVOTING, AbstractKKT, Factors
 
-_BARRIER_SHIFT = 0.6
-"""As a power of eps. The barrier keeps the matrix regular, so a smaller shift will do."""
-
 
 class Plan:
     """Where the entries of the matrix lie: the variables, then each group's nodes."""
@@ -69,8 +66,7 @@ class SparseKKT(AbstractKKT):
     lanes: ClassVar[int] = 32
 
     def factor(self, form: Form, scaling: Scaling) -> Factors:
-        power = SHIFT_WITHOUT_PIVOTING if scaling.singular else _BARRIER_SHIFT
-        plan, shift = self.plan, epsilon(form.q.dtype) ** power
+        plan, shift = self.plan, epsilon(form.q.dtype) ** SHIFT_WITHOUT_PIVOTING
         columns = form.by_column(jnp.ones_like(form.q))
         A = _values(rescaled(form.A, form.by_row(jnp.ones_like(form.b)), columns))
         P = A[:0] if form.P is None else _values(rescaled(form.P, columns, columns))

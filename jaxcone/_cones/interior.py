@@ -10,6 +10,7 @@ centring is `inv(v)`, and the corrector u solves `v o u = ds o dy` for the predi
 """
 
 import abc
+import functools
 
 import equinox as eqx
 import jax
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._arrays import Flag, Scalar, Vector, matmul
+from .._arrays import Flag, Scalar, Vector, largest, matmul
 from .._backend import lapack
 from .._linalg import jacobi
 from .algebra import AbstractAlgebra, Eigenvalues, Frame
@@ -48,8 +49,12 @@ class AbstractInteriorBlock(eqx.Module):
     def corrector(self, ds: Vector, dy: Vector) -> Vector:
         """The higher-order term for the predictor's scaled step."""
 
-    def approach(self, h: Vector) -> Scalar:
-        """The r for which `v + h / r` is on the boundary, if it has a closed form."""
+    def approach(self, ds: Vector, dy: Vector) -> Scalar:
+        """The r for which `v + ds / r` or `v + dy / r` first meets the boundary."""
+        return -jnp.minimum(*jax.vmap(self.least)(jnp.stack([ds, dy])))
+
+    def least(self, h: Vector) -> Scalar:
+        """The least eigenvalue of `Q(v^(-1/2)) h`, and 0 without a Jordan algebra."""
         return jnp.zeros((), h.dtype)
 
 
@@ -89,8 +94,8 @@ class _Scalars(AbstractInteriorBlock):
     def corrector(self, ds: Vector, dy: Vector) -> Vector:
         return ds * dy * self.centring
 
-    def approach(self, h: Vector) -> Scalar:
-        return -(h * self.centring)[0]
+    def approach(self, ds: Vector, dy: Vector) -> Scalar:
+        return -(jnp.minimum(ds, dy) * self.centring)[0]
 
 
 class _Jordan(AbstractInteriorBlock):
@@ -123,10 +128,10 @@ class _Jordan(AbstractInteriorBlock):
         weights = 2 / jnp.add(*algebra._pairs(self.values))
         return algebra._scale(self.frame, weights, algebra._product(ds, dy))
 
-    def approach(self, h: Vector) -> Scalar:
+    def least(self, h: Vector) -> Scalar:
         algebra = self.scaling.basis
         h = algebra._scale(self.frame, _inverse_root(algebra, self.values), h)
-        return -algebra._decompose(h)[0][0]
+        return algebra._decompose(h)[0][0]
 
 
 def _inverse_root(algebra: AbstractAlgebra, values: Eigenvalues) -> Array:
@@ -177,10 +182,10 @@ class _Matrices(AbstractInteriorBlock):
         sums = self.values[:, None] + self.values[None, :]
         return _pack((product + product.T) / sums)
 
-    def approach(self, h: Vector) -> Scalar:
+    def least(self, h: Vector) -> Scalar:
         roots = jax.lax.rsqrt(self.values)
         scaled = roots[:, None] * smat(h) * roots[None, :]
-        return -jacobi.eigh(scaled / 2 + scaled.T / 2)[0][0]
+        return jacobi.eigh(scaled / 2 + scaled.T / 2)[0][0]
 
 
 class _Explicit(AbstractBlockScaling):
@@ -257,10 +262,13 @@ class Interior:
         """The higher-order term for the predictor's scaled step."""
         return self._layout.join(self._each("corrector", ds, dy), ds)
 
-    def approach(self, h: Vector) -> Scalar:
-        """The r >= 0 for which `v + h / r` first meets a symmetric block's boundary."""
-        rates = [*self._each("approach", h), jnp.zeros(1, h.dtype)]
-        return jnp.max(jnp.concatenate(rates))
+    def approach(self, ds: Vector, dy: Vector) -> Scalar:
+        """The r >= 0 for which `v + ds / r` or `v + dy / r` first meets a boundary.
+
+        Only symmetric blocks count.
+        """
+        rates = [largest(jnp.maximum(r, 0)) for r in self._each("approach", ds, dy)]
+        return functools.reduce(jnp.maximum, rates, jnp.zeros((), ds.dtype))
 
 
 def centre(cone: AbstractCone, dtype: DTypeLike) -> tuple[Vector, Vector]:

@@ -122,7 +122,7 @@ def _least_squares(factors: Factors, rhs: Vector) -> Vector:
 
     def again(carry: tuple) -> tuple:
         met, _, _, count = carry
-        step, residual, correction = factors.refined(met, noise * size, noise)
+        step, residual, correction = factors.refined(met, noise * size, relative=noise)
         exact = largest(residual) <= 2 * noise * (size + largest(step))
         null = jnp.where(
             jnp.arange(rhs.size) < factors.form.q.size, correction, -correction

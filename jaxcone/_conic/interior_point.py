@@ -23,9 +23,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._arrays import Flag, Scalar, Vector, largest
+from .._arrays import Flag, Scalar, Vector
 from .._cones.interior import Interior, centre, is_central, is_symmetric
-from .._linalg.tolerances import growth_limit
+from .._linalg.tolerances import epsilon
 from .._newton.line_search import backtrack
 from .equilibration import Scales
 from .form import Form, Point, Triple
@@ -34,6 +34,8 @@ from .residuals import Balance, typical_slack
 
 _FORCING = 1e-3
 """The share of the residuals that a linear solve may leave: less than a step removes."""
+_SPREAD = 0.4
+"""As a power of 1 / eps: how far a multiplier may exceed costs that it must resolve."""
 _SHRINK = 0.8
 """The factor by which a step is shortened until the nonsymmetric blocks accept it."""
 
@@ -47,7 +49,7 @@ def path_weights(form: Form, scales: Scales) -> tuple[Vector, Scalar]:
     own = scales.image * scales.multiplier
     own = jnp.where(form.off | ~(own > 0), jnp.inf, own)
     mu = jnp.max(scales.x * scales.gradient)
-    return jnp.minimum(growth_limit(own.dtype) * own / mu, 1), mu
+    return jnp.minimum(epsilon(own.dtype) ** -_SPREAD * own / mu, 1), mu
 
 
 def initial_point(form: Form, scales: Scales) -> Point:
@@ -68,6 +70,18 @@ class _Direction(NamedTuple):
     """dkappa / kappa."""
     longest: Scalar
     """The longest step that stays in the cones, up to 2."""
+
+
+class _Target(NamedTuple):
+    """The terms of the linearised equations that do not depend on the step."""
+
+    sigma: Scalar
+    rhs: Vector
+    """`-(ds + dy) - 2 theta v`."""
+    gap: Scalar
+    """`theta (s'y + tau kappa) - rx'dx + ry'dy`."""
+    pair: Scalar
+    """`dtau / tau + dkappa / kappa`."""
 
 
 class _Linearisation:
@@ -92,70 +106,75 @@ class _Linearisation:
         self.gap = jnp.sum(cone.v**2) + tau * kappa
         self.weights = weights
         self.degree = jnp.sum(weights * jnp.multiply(*centre(form.cone, x.dtype))) + 1
-        self.accuracy = _FORCING * largest(
-            jnp.append(
-                rx, self.residual[x.size :] / jnp.maximum(cone.scaling.gains(s), 1)
-            )
-        )
+        self.proportional = jnp.pad(2 * cone.v, (x.size, 0)) - self.residual
+        """The part of the right-hand side that theta multiplies."""
 
     def predictor_and_corrector(self) -> tuple[_Direction, Flag]:
-        """Mehrotra's direction, and whether its three solves succeeded.
+        """Mehrotra's direction, and whether its system was solved.
 
-        They are rounds of a loop, so that the solve is compiled once. The first gives
-        the part of the remainder that is proportional to theta.
+        Three solves are rounds of a loop, so that they are compiled once: for the part
+        proportional to theta, for the predictor, and for the corrector.
         """
-        v, n = self.cone.v, self.point.x.size
-        zero = jnp.zeros_like(self.tau)
+        v, n, zero = self.cone.v, self.point.x.size, jnp.zeros_like(self.tau)
 
-        def stage(carry: tuple) -> tuple:
-            count, last, proportional, ok = carry
-            sigma = jnp.where(count < 2, 0, (1 - jnp.minimum(last.longest, 1)) ** 3)
-            corrector = self.cone.corrector(last.ds + last.t * v, last.dy + last.t * v)
-            centring = (
-                sigma * self.gap / self.degree * self.weights * self.cone.centring
-            )
-            fixed = (2 * sigma - 1) * v + corrector - centring
-            first = jnp.pad(2 * v, (n, 0)) - self.residual
-            rhs = jnp.where(count == 0, first, jnp.pad(fixed, (n, 0)))
-            step, solved = self.factors.solve(rhs, self.accuracy)
-            proportional = jnp.where(count == 0, step, proportional)
-            direction = jax.lax.cond(
+        def one_round(carry: tuple) -> tuple:
+            count, last, unit, ok = carry
+            target = self._target(last, centred=count == 2)
+            rhs = jnp.where(count == 0, self.proportional, jnp.pad(target.rhs, (n, 0)))
+            step = self.factors.approximate(rhs)
+            return count + 1, *jax.lax.cond(
                 count == 0,
-                lambda: last,
-                lambda: self._combine(
-                    proportional, step, fixed, sigma, corrector, last
-                ),
+                lambda: (last, step, ok),
+                lambda: self._direction(target, unit, step, refined=count == 2),
             )
-            return count + 1, direction, proportional, ok & solved
 
         blank = _Direction(*map(jnp.zeros_like, (self.point.x, v, v)), zero, zero, zero)
         start = 0, blank, jnp.zeros_like(self.residual), jnp.array(True)
-        _, direction, _, ok = jax.lax.while_loop(lambda c: c[0] < 3, stage, start)
+        _, direction, _, ok = jax.lax.while_loop(lambda c: c[0] < 3, one_round, start)
         return direction, ok
 
-    def _combine(
-        self,
-        proportional: Vector,
-        constant: Vector,
-        fixed: Vector,
-        sigma: Scalar,
-        corrector: Vector,
-        predictor: _Direction,
-    ) -> _Direction:
-        """The remainder `theta * proportional + constant`, by the equation for t."""
-        v, n, pair = self.cone.v, self.point.x.size, self.tau * self.kappa
-        signed = jnp.where(jnp.arange(constant.size) < n, self.residual, -self.residual)
-        work = jnp.sum(jnp.stack([proportional, constant]) * signed[None], axis=1)
-        pair_corrector = pair * predictor.t * predictor.t_kappa
-        spent = jnp.sum(v * corrector) + pair_corrector
-        theta = ((1 - sigma) * self.gap + work[1] - spent) / (self.gap - work[0])
-        dx, dy = jnp.split(theta * proportional + constant, [n])
-        ds, t = -(fixed + 2 * theta * v) - dy, theta - (1 - sigma)
-        t_kappa = (sigma * self.gap / self.degree - pair_corrector) / pair - 1 - t
-        rates = jax.vmap(self.cone.approach)(jnp.stack([ds + t * v, dy + t * v]))
-        rate = jnp.max(jnp.append(rates, jnp.stack([-t, -t_kappa])), initial=0.5)
-        direction = _Direction(dx, dy, ds, t, t_kappa, 1 / rate)
-        return direction if is_symmetric(self.form.cone) else self._shortened(direction)
+    def _target(self, predictor: _Direction, centred: Flag) -> _Target:
+        """Where to aim, given a predictor; one of zeros gives the predictor's own aim."""
+        cone, v, t = self.cone, self.cone.v, predictor.t
+        sigma = jnp.where(centred, (1 - jnp.minimum(predictor.longest, 1)) ** 3, 0)
+        mu, pair = sigma * self.gap / self.degree, self.tau * self.kappa
+        corrector = cone.corrector(predictor.ds + t * v, predictor.dy + t * v)
+        pair_corrector = pair * t * predictor.t_kappa
+        return _Target(
+            sigma,
+            rhs=(2 * sigma - 1) * v + corrector - mu * self.weights * cone.centring,
+            gap=(1 - sigma) * self.gap - jnp.sum(v * corrector) - pair_corrector,
+            pair=(mu - pair_corrector) / pair - 1,
+        )
+
+    def _direction(
+        self, target: _Target, unit: Vector, constant: Vector, refined: Flag
+    ) -> tuple[_Direction, Vector, Flag]:
+        """The remainder `theta * unit + constant`, by the equation for t."""
+        v, n = self.cone.v, self.point.x.size
+        signed = jnp.where(jnp.arange(unit.size) < n, self.residual, -self.residual)
+        theta = (target.gap + jnp.sum(signed * constant)) / (
+            self.gap - jnp.sum(signed * unit)
+        )
+        step = theta * unit + constant
+        # The predictor only guides the corrector, so it does without refinement.
+        step, ok = jax.lax.cond(
+            refined,
+            lambda: self.factors.solve(
+                theta * self.proportional + jnp.pad(target.rhs, (n, 0)),
+                _FORCING * self.factors.size(self.residual),
+                guess=step,
+            ),
+            lambda: (step, jnp.array(True)),
+        )
+        dx, dy = jnp.split(step, [n])
+        ds, t = -(target.rhs + 2 * theta * v) - dy, theta - (1 - target.sigma)
+        rate = self.cone.approach(ds + t * v, dy + t * v)
+        rate = jnp.maximum(jnp.maximum(rate, 0.5), jnp.maximum(-t, t - target.pair))
+        direction = _Direction(dx, dy, ds, t, target.pair - t, 1 / rate)
+        if not is_symmetric(self.form.cone):
+            direction = self._shortened(direction)
+        return direction, unit, ok
 
     def _shortened(self, direction: _Direction) -> _Direction:
         """With a longest step that the nonsymmetric blocks accept too."""

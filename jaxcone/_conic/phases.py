@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._arrays import Flag, Scalar, Vector, select
+from .._arrays import Flag, Scalar, Vector, largest, select
 from .._backend.lanes import when, when_lane
 from .._linalg.tolerances import epsilon, rounding
 from .._newton.driver import RUNNING, AbstractStrategy, State, code
@@ -175,8 +175,12 @@ class Phases(AbstractStrategy):
 
     def _gap(self, point: Point) -> Scalar:
         """`s'y + tau kappa` for the point normalised, down to the level of rounding."""
-        (_, y, s), tau, kappa = point.parts()
-        size = tau + kappa / path_weights(self.form, self.scales)[1]
+        (x, y, s), tau, kappa = point.parts()
+        initial = initial_point(self.form, self.scales).parts()[0]
+        typical = jnp.append(
+            self.scales.x, jnp.where(initial.y == 0, jnp.inf, initial.y)
+        )
+        size = tau + largest(jnp.append(x, y) / typical)
         gap = (jnp.sum(s * y) + tau * kappa) / size**2
         return jnp.maximum(gap, epsilon(y.dtype) * self._lightest)
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Flag, LinearMap, Scalar, Vector, divide, largest
+from .._arrays import Flag, LinearMap, Scalar, Vector, largest, matmul, power_of_two
 from .tolerances import rounding
 
 _GAIN = 0.8
@@ -34,61 +34,55 @@ def refine(
     approximate: LinearMap,
     rhs: Vector,
     accuracy: Scalar,
-    passes: int,
     memory: int,
+    guess: Vector | None = None,
     relative: float = 0,
 ) -> Refined:
     """Solve until the residual is below `accuracy + relative * largest(solution)`.
 
     Args:
         apply: The product with K.
-        approximate: The product with a rough inverse of K. It is traced once.
+        approximate: The product with a rough inverse of K.
         rhs: The right-hand side.
         accuracy: The residual to aim at, which the caller must check.
-        passes: The most products with each map.
-        memory: The earlier steps to which each new one is made conjugate.
+        memory: The earlier steps to which each new one is made conjugate. There are
+            `6 + 2 * memory` steps at most.
+        guess: Where to begin. Without one, the first step is the plain rough solve.
         relative: A share of the solution's size that the residual may keep as well.
     """
 
     def improve(carry: tuple) -> tuple:
-        (solution, residual, _), steps, images, squares, count = carry
+        (solution, residual, _), steps, images, squares, count, _ = carry
         step = correction = approximate(residual)
         image = apply(step)
-        overlaps = jnp.sum(images * image[None], axis=1)[:, None]
-        step = step - jnp.sum(overlaps * steps, axis=0)
-        image = image - jnp.sum(overlaps * images, axis=0)
-        square, along, length = _dots([image, image, step], [image, residual, step])
+        overlaps = matmul(images, image)
+        step, image = step - matmul(overlaps, steps), image - matmul(overlaps, images)
+        square, along = jnp.sum(image * image), jnp.sum(image * residual)
         # A step in the null space has an image of rounding errors, which fits nothing.
-        unit = jnp.where(
-            square > (4 * rounding(rhs.dtype)) ** 2 * length, square**-0.5, 0
-        )
-        factor = jnp.where(count == 0, 1, along * unit * unit)
-        unit = jnp.where(count == 0, 0, unit)
-        residual = residual - factor * image
-        return (
-            Refined(solution + factor * step, residual, correction),
-            _pushed(steps, unit * step),
-            _pushed(images, unit * image),
-            _pushed(squares, jnp.sum(residual * residual)),
-            count + 1,
-        )
+        real = square > (4 * rounding(rhs.dtype)) ** 2 * jnp.sum(step * step)
+        plain = (count == 0) & (guess is None)
+        unit = jnp.where(real & ~plain, jax.lax.rsqrt(square), 0)
+        factor = jnp.where(plain, 1, along * unit * unit)
+        new = Refined(solution + factor * step, residual - factor * image, correction)
+        squares = _pushed(squares, jnp.sum(new.residual * new.residual))
+        gaining = (count < 5 + 2 * memory) & (squares[0] < _GAIN * squares[-1])
+        steps, images = _pushed(steps, unit * step), _pushed(images, unit * image)
+        return new, steps, images, squares, count + 1, gaining & is_inaccurate(new)
 
-    def unfinished(carry: tuple) -> Flag:
-        (solution, residual, _), _, _, squares, count = carry
-        target = divide(accuracy, size) + (relative and relative * largest(solution))
-        gaining = (count < passes) & (squares[0] < _GAIN * squares[-1])
-        return (count == 0) | (gaining & (largest(residual) > target))
+    def is_inaccurate(at: Refined) -> Flag:
+        excused = relative and relative * largest(at.solution)
+        return largest(at.residual) > accuracy / size + excused
 
-    size = largest(rhs)
-    blank = jnp.zeros((memory, rhs.size), rhs.dtype)
-    start = Refined(jnp.zeros_like(rhs), divide(rhs, size), jnp.zeros_like(rhs))
-    carry = start, blank, blank, jnp.full(3, jnp.inf, rhs.dtype), jnp.int32(0)
-    result = jax.lax.while_loop(unfinished, improve, carry)[0]
+    size, zero = power_of_two(largest(rhs)), jnp.zeros_like(rhs)
+    if guess is None:
+        start, needed = Refined(zero, rhs / size, zero), jnp.array(True)
+    else:
+        start = Refined(guess / size, (rhs - apply(guess)) / size, zero)
+        needed = is_inaccurate(start)
+    blank, squares = jnp.tile(zero, (memory, 1)), jnp.full(3, jnp.inf, rhs.dtype)
+    carry = start, blank, blank, squares, jnp.int32(0), needed
+    result = jax.lax.while_loop(lambda carry: carry[-1], improve, carry)[0]
     return Refined(*(size * part for part in result))
-
-
-def _dots(left: list[Vector], right: list[Vector]) -> Vector:
-    return jnp.sum(jnp.stack(left) * jnp.stack(right), axis=1)
 
 
 def _pushed(stack: Float[Array, "memory ..."], item: Array) -> Array:

@@ -44,7 +44,13 @@ class Factors(eqx.Module):
         top = form.times_P(dx) + form.times_At(scaling.transposed(u))
         return jnp.append(top, scaling.scale(form.times_A(dx)) - scaling.corner(u))
 
-    def refined(self, rhs: Vector, accuracy: Scalar, relative: float = 0) -> Refined:
+    def refined(
+        self,
+        rhs: Vector,
+        accuracy: Scalar,
+        guess: Vector | None = None,
+        relative: float = 0,
+    ) -> Refined:
         """The solution, and its residual with each row of `W A` at size 1 or less."""
         weights = self._weights()
         return refine(
@@ -52,19 +58,25 @@ class Factors(eqx.Module):
             lambda residual: self.approximate(residual / weights),
             weights * rhs,
             accuracy,
-            max(2 * self.memory, 10),
             self.memory,
+            guess,
             relative,
         )
 
-    def solve(self, rhs: Vector, accuracy: Scalar) -> tuple[Vector, Flag]:
+    def solve(
+        self, rhs: Vector, accuracy: Scalar, guess: Vector | None = None
+    ) -> tuple[Vector, Flag]:
         """(dx, u), refined towards the accuracy, and whether it is of use as a step."""
         if not self.memory:
-            step = self.approximate(rhs)
+            step = self.approximate(rhs) if guess is None else guess
             return step, jnp.isfinite(jnp.sum(step))
-        step, residual, _ = self.refined(rhs, accuracy)
-        enough = jnp.maximum(accuracy, _USABLE * largest(self._weights() * rhs))
-        return step, (largest(residual) <= enough) & jnp.isfinite(jnp.sum(step))
+        step, residual, _ = self.refined(rhs, accuracy, guess)
+        enough = jnp.maximum(accuracy, _USABLE * self.size(rhs))
+        return step, jnp.isfinite(jnp.sum(residual)) & (largest(residual) <= enough)
+
+    def size(self, rhs: Vector) -> Scalar:
+        """The norm in which accuracy is measured."""
+        return largest(self._weights() * rhs)
 
     def _weights(self) -> Vector:
         gains = jnp.maximum(self.scaling.gains(self.form.b), 1)

@@ -76,7 +76,7 @@ class SparseKKT(AbstractKKT):
         values, diagonal = map(jnp.concatenate, zip(*parts, strict=True))
         ldl = factor(plan.analysis, values, diagonal, plan.signs)
         solve = Partial(_Inverse.solve, _Inverse(form, scaling, ldl, plan, shift))
-        return Factors(form, scaling, solve, shift, memory=2)
+        return Factors(form, scaling, solve, shift, memory=3)
 
 
 def _values(matrix: Linear) -> Vector:

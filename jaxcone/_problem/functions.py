@@ -78,9 +78,13 @@ class _FunctionMatrix(lx.FunctionLinearOperator):
         super().__init__(function, like, tags, closure_convert=False)  # pyright: ignore[reportCallIssue]
 
     def out_structure(self) -> PyTree:
-        # Lineax would cache this for ever, and with it all that the function holds.
-        shapes = jax.eval_shape(lambda x: self.fn(x), self.in_structure())
-        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), shapes)
+        return out_structure(self)
+
+
+def out_structure(operator: lx.AbstractLinearOperator) -> PyTree:
+    """The shape of a product. Lineax's own answer keeps a function alive for ever."""
+    shapes = jax.eval_shape(lambda x: operator.mv(x), operator.in_structure())
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), shapes)
 
 
 def as_operator(

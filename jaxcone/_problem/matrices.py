@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from .._arrays import Vector, as_real, is_traced, matmul
 from .._linalg.sparse import Pattern, product, row_maxima
-from .functions import as_operator
+from .functions import as_operator, out_structure
 from .sizes import probes
 
 
@@ -73,7 +73,7 @@ def as_linear(
     elif callable(value) and like is not None:
         value = as_operator(name, value, like)
     if isinstance(value, lx.AbstractLinearOperator):
-        for side in value.in_structure(), value.out_structure():
+        for side in value.in_structure(), out_structure(value):
             if not isinstance(side, jax.ShapeDtypeStruct) or side.ndim != 1:
                 raise ValueError(f"`{name}` must map vectors to vectors, got {side}.")
         return value
@@ -109,7 +109,7 @@ def with_pattern(matrix: Linear, pattern: Pattern | None) -> Linear:
 def shape_of(matrix: Linear) -> tuple[int, int]:
     """The numbers of rows and columns."""
     if isinstance(matrix, lx.AbstractLinearOperator):
-        return matrix.out_size(), matrix.in_size()
+        return out_structure(matrix).size, matrix.in_size()
     return matrix.shape[0], matrix.shape[1]
 
 

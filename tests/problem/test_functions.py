@@ -1,8 +1,10 @@
 """An eager call sees what a function closes over now, and compiles for it only once."""
 
 import contextlib
+import gc
 import subprocess
 import sys
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -105,7 +107,9 @@ def test_a_rebound_global_is_seen_without_compiling(call, monkeypatch):
 
 @pytest.mark.slow
 def test_a_method_sees_its_cfunction_change(monkeypatch):
-    problem = jc.Complementarity(lambda x, _: x**3 + x[::-1] / 2 - 9, ORTHANT)
+    problem = jc.Complementarity(
+        lambda x, _: 2 * x + x[::-1] / 2 - np.array([9, 4]), ORTHANT
+    )
     assert jc.solve(problem, RIGGED).success
     monkeypatch.setitem(globals(), "c", 5.0)
     with compilations() as compiled:
@@ -141,6 +145,18 @@ def test_new_lambdas_on_any_cone_are_one_computation(cone):
             yield jax.tree.structure(deferred(type(problem)._prepare, problem, None))
 
     assert list(computations(2.0)) == list(computations(5.0))
+
+
+def test_an_operator_is_not_kept_alive():
+    def double(x):
+        return 2 * x
+
+    alive = weakref.ref(double)
+    jc.Eigenproblem(double, ORTHANT)
+    jc.Eigenproblem(lx.FunctionLinearOperator(double, VECTOR), ORTHANT)
+    del double
+    gc.collect()
+    assert alive() is None
 
 
 def test_python_numbers_leave_float32_data_in_float32():

@@ -10,13 +10,13 @@ two hold for every element.
 import math
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
 from .._arrays import is_traced
+from .._backend.tracing import jit
 from .._complementarity.problem import AbstractComplementarity
 from .._conic.problem import ConicProgram
 from .._eigen.problem import Eigenproblem
@@ -121,7 +121,7 @@ def _check(problem: object, solution: object, tol: object) -> None:
         raise ValueError(f"`tol` must be a number between 0 and 1, got {tol!r}.")
 
 
-@eqx.filter_jit
+@jit
 def _residual(problem: AbstractProblem, answer: Answer) -> jax.Array:
     return problem._residual(answer)
 

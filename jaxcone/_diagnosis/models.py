@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import Vector
+from .._backend.tracing import jit
 from .._complementarity.problem import (
     AbstractComplementarity,
     Complementarity,
@@ -137,13 +137,13 @@ def _numpy(*arrays: jax.Array) -> list[np.ndarray]:
     return [np.asarray(array, float) for array in arrays]
 
 
-@eqx.filter_jit
+@jit
 def _program_derivatives(program: AbstractProgram, x: Vector, y: Vector) -> tuple:
     hessian = jax.hessian(lambda x: program.f(x) - jnp.sum(y * program.g(x)))(x)
     return jax.grad(program.f)(x), jax.jacfwd(program.g)(x), hessian
 
 
-@eqx.filter_jit
+@jit
 def _function_jacobian(problem: AbstractComplementarity, x: Vector) -> tuple:
     units, near = (
         problem._assess(x).units.usual,
@@ -152,7 +152,7 @@ def _function_jacobian(problem: AbstractComplementarity, x: Vector) -> tuple:
     return units.rows, units.columns, jax.jacfwd(problem._function)(near)
 
 
-@eqx.filter_jit
+@jit
 def _pencil(problem: Eigenproblem, x: Vector) -> tuple:
     A, B, C = jax.jacfwd(problem._products)(x)
     return A, B, jnp.zeros_like(A) if C is None else C

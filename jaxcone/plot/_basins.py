@@ -1,6 +1,5 @@
 """Which eigenvalue a method reaches from each start in a three-dimensional cone."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from matplotlib.path import Path
 from scipy.ndimage import binary_dilation
 
 from .._arrays import as_count
+from .._backend.tracing import jit
 from .._eigen import Eigenproblem
 from .._problem.base import AbstractMethod
 from .._problem.functions import with_current_operators
@@ -129,7 +129,7 @@ def _solve_all(
     ]
 
 
-@eqx.filter_jit
+@jit
 def _solve_chunk(
     problem: Eigenproblem,
     method: AbstractMethod | None,

@@ -108,7 +108,7 @@ def test_a_rebound_global_is_seen_without_compiling(call, monkeypatch):
 @pytest.mark.slow
 def test_a_method_sees_its_cfunction_change(monkeypatch):
     problem = jc.Complementarity(
-        lambda x, _: 2 * x + x[::-1] / 2 - np.array([9, 4]), ORTHANT
+        lambda x, _: 2 * x - x[::-1] / 2 - np.array([9, 4]), ORTHANT
     )
     assert jc.solve(problem, RIGGED).success
     monkeypatch.setitem(globals(), "c", 5.0)

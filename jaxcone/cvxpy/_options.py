@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 
 from .._arrays import as_count
 from .._conic import ConicProgram
@@ -39,9 +40,11 @@ class Options:
     loose_tol: float | None = None
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Options) and bool(
-            eqx.tree_equal(vars(self), vars(other))
-        )
+        # Inside `jit`, a comparison of concrete arrays would be traced.
+        with jax.ensure_compile_time_eval():
+            return isinstance(other, Options) and bool(
+                eqx.tree_equal(vars(self), vars(other))
+            )
 
     def __hash__(self) -> int:
         return hash((type(self.method), self.max_steps, self.throw))

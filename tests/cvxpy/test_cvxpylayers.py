@@ -34,8 +34,9 @@ def test_duals_have_their_shape_and_rounding_breaks_no_sign():
 
 
 def test_layers_of_one_problem_have_one_tree_structure():
-    layer = CvxpyLayer(*ball(), method=jc.PathFollowing())
-    same = CvxpyLayer(*ball(), method=jc.PathFollowing())
+    layer = CvxpyLayer(*ball(), method=jc.PathFollowing(smoothing=0.1))
+    same = CvxpyLayer(*ball(), method=jc.PathFollowing(smoothing=0.1))
+    jax.eval_shape(lambda: jax.tree.map(jnp.add, layer, same))
     for other in same, copy.deepcopy(layer), pickle.loads(pickle.dumps(layer)):
         assert jax.tree.map(jnp.add, (layer, 1), (other, 2))[1] == 3
         assert hash(jax.tree.structure(layer)) == hash(jax.tree.structure(other))
@@ -90,7 +91,8 @@ def test_a_geometric_program_and_its_gradient():
     problem = cp.Problem(cp.Maximize(c * x**c * y), [a * x + y <= b])
     with pytest.raises(ValueError, match="gp=True"):
         CvxpyLayer(problem, [a, b, c], [x, y])
-    layer = CvxpyLayer(problem, [a, b, c], [x, y], gp=True)
+    dual = problem.constraints[0].dual_variables[0]
+    layer = CvxpyLayer(problem, [a, b, c], [x, y, dual], gp=True)
 
     def found(values):
         variables, solution = layer.solve(*values)
@@ -99,7 +101,7 @@ def test_a_geometric_program_and_its_gradient():
     def exact(values):
         a, b, c = values
         x, y = b * c / (a * (1 + c)), b / (1 + c)
-        return jnp.stack([x, y, c * x**c * y])
+        return jnp.stack([x, y, 1 + c, c * x**c * y])
 
     values = jnp.array([2.0, 3.0, 0.5])
     jacobian, outputs = jax.jacrev(lambda v: (found(v),) * 2, has_aux=True)(values)

@@ -122,13 +122,21 @@ def _is_singular(matrix: Matrix, lu: LU) -> Flag:
     radius of `abs(inverse(A)) E` reaches 1 (Bauer), which the power method estimates.
     """
     dtype = matrix.dtype
-    errors = _rank_cutoff(dtype) * jnp.abs(matrix)
-    errors += jnp.where(matrix == 0, 0, dtype.type(epsilon(dtype)))
+    factors = jnp.abs(lu.factors)
+    noise = jnp.where(matrix == 0, 0, dtype.type(epsilon(dtype)))
+
+    def errors(vector: Vector) -> Vector:
+        """E is a multiple of `abs(L) abs(U)`, which covers A and the elimination."""
+        upper = matmul(jnp.triu(factors), vector)
+        both = upper + matmul(jnp.tril(factors, -1), upper)
+        both = both.at[lu.order].set(both, unique_indices=True)
+        return _rank_cutoff(dtype) * both + matmul(noise, vector)
+
     # Irregular weights, so that no null vector is orthogonal to them.
     weights = jnp.asarray(np.cos(np.arange(len(matrix)) ** 2.0), dtype)
 
     def power_step(vector: Vector, _: None) -> tuple[Vector, Scalar]:
-        image = jnp.abs(lu.solve(weights * matmul(errors, vector)))
+        image = jnp.abs(lu.solve(weights * errors(vector)))
         return image / largest(image), largest(image)
 
     growth = jax.lax.scan(power_step, jnp.ones_like(weights), length=3)[1]

@@ -1,89 +1,93 @@
-"""When the augmented Lagrangian method descends, updates, finishes and gives up."""
+"""The iteration of the augmented Lagrangian method: rounds of descent, and polishing.
+
+A round minimises the augmented Lagrangian for the multiplier and in the scaling of a
+*checkpoint*, and its last point is the next checkpoint. Polishing starts from there, and
+returns there if it does not converge.
+"""
 
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
-from .._arrays import Flag, Scalar, largest, select
+from .._arrays import Flag, Scalar, Vector, largest, select
 from .._backend.lanes import when
-from .._newton.driver import RUNNING, AbstractStrategy, Run, State, code
+from .._linalg.tolerances import growth_limit, half_precision
+from .._newton.driver import RUNNING, AbstractStrategy, State, code
 from .._newton.solution import Answer, Start
+from .._newton.stall import Progress
 from .._newton.status import Status, StepKind
-from .smooth import AbstractProgram, Code, Scaled, Scales
-from .step import Point, Request, Step, take_step, violation
+from .model import LocalModel
+from .newton_system import Derivatives
+from .rays import descent_ray
+from .residual import kkt_residual
+from .scaling import Point, Scaled, Scaling, equilibrate
+from .smooth import AbstractProgram, Code
+from .step import Request, Step, take_step
+
+_PENALTY_GROWTH = 10
+"""The first penalty, and its factor after a round whose violation falls too slowly."""
+
+_CONTRACTION = 0.3
+"""The share of the violation that may remain after a round without a larger penalty."""
+
+_FORCING = 0.01
+"""A round ends when its gradient is this share of the change in the multiplier."""
+
+_ROUND_STEPS = 25
+"""After so many steps a round ends anyway, since its scaling may be out of date."""
 
 _IDLE_ROUNDS = 15
-"""The most updates in a row that may fail to lower the error."""
+"""So many rounds without a gain are a stall. They let the penalty reach its limit."""
 
 
-class _Memory(NamedTuple):
+class _Assessment(NamedTuple):
+    """A point with the scaling that suits it, and its errors in that scaling."""
+
     point: Point
-    """In a round of descent, y stays the multiplier that the round began with."""
+    scaling: Scaling
     error: Scalar
-    anchor: Point
-    """Where to return if a round runs away, or finishing steps do not converge."""
-    anchor_error: Scalar
-    scales: Scales
-    finishing: Flag
-    penalty: Scalar
-    boost: Scalar
-    """The most by which a finishing step may multiply the penalty."""
-    radius: Scalar
     violation: Scalar
-    """The error in the constraints at the end of the last round."""
-    outset: Scalar
-    """That error again, in the units of this round."""
-    record: Scalar
-    """The least error at the end of a round."""
-    gate: Scalar
-    """The error below which to try finishing."""
-    tries: Code
-    """The steps of this round, or the finishing steps in a row that did not help."""
-    idle: Code
+    residual: Scalar
+
+
+class DescentMemory(NamedTuple):
+    latest: _Assessment
+    checkpoint: _Assessment
+    polishing: Flag
+    penalty: Scalar
+    radius: Scalar
+    steps: Code
+    """The steps of this round."""
+    rounds: Progress
     accurate: Flag
 
 
 class Descent(AbstractStrategy):
-    """Rounds of descent, each followed by an attempt to finish."""
+    """Rounds of descent, each followed by an attempt to polish."""
 
     program: AbstractProgram
     tol: float = eqx.field(static=True)
     max_products: int | None = eqx.field(static=True)
     """The limit for conjugate gradients, or None to factorise."""
+    weight: Scalar | float = 1.0
+    """The factor of the objective. With 0, any feasible point is a solution."""
 
     def init(self, start: Start) -> State:
         program = self.program
-        start = Start(program.domain._project(start.x), start.y)
-        scales = Scales(program, start.x)
-        scaled = Scaled(program, scales)
-        x = start.x / scales.lengths
-        y = program.stacked_multiplier(start) / scales.prices
-        y, s, _ = scaled.split(y - scaled.g(x))
-        if start.y is None:
-            y = jnp.zeros_like(y)
-        point = Point(x, y, s).from_units(scales)
-        error, apart, answer = self._assess(point, scales)
-        residual = program.problem._residual(answer)
-        one = jnp.ones_like(error)
-        memory = _Memory(
-            point=point,
-            error=error,
-            anchor=point,
-            anchor_error=error,
-            scales=scales,
-            finishing=(start.y is not None) & (error < 0.3),
-            penalty=(3 if program.convex else 10) * one,
-            # Conjugate gradients pay for a stiff matrix, where a factorisation does not.
-            boost=(jnp.inf if self.max_products is None else 1) * one,
+        x = program.domain._project(start.x)
+        y = program.stacked_multiplier(Start(x, start.y))
+        s = program.stacked_cone._project(program.stacked(x))
+        first, answer = self._assess(Point(x, y, s), complementary=False)
+        one, residual = jnp.ones_like(first.error), first.residual
+        memory = DescentMemory(
+            latest=first,
+            checkpoint=first,
+            polishing=(start.y is not None) & (first.error < 0.3),
+            penalty=_PENALTY_GROWTH * one,
             radius=one,
-            violation=apart,
-            outset=apart,
-            record=jnp.inf * one,
-            gate=(0.1 if self.max_products is None else 1e-3) * one,
-            tries=code(0),
-            idle=code(0),
+            steps=code(0),
+            rounds=Progress.start(one),
             accurate=jnp.array(True),
         )
         if program.convex:
@@ -93,165 +97,180 @@ class Descent(AbstractStrategy):
         return State(answer, residual, memory, provisional=residual <= self.tol)
 
     def step(self, state: State) -> State:
-        old: _Memory = state.memory
-        program, descending = self.program, ~old.finishing
-        inspecting = state.residual <= self.tol
-        stiff = _capped(jnp.clip(10 / old.error, old.penalty, old.boost * old.penalty))
-        penalty = jnp.where(old.finishing, stiff, old.penalty)
-        request = Request(old.finishing, penalty, old.radius, old.error, inspecting)
-        scaled, point = Scaled(program, old.scales), old.point.in_units(old.scales)
-        step = take_step(scaled, point, request, self.max_products)
-
-        leash = 2 + 10 * jnp.maximum(old.violation, old.outset)
-        runaway = descending & step.accepted & (step.violation > leash)
-        ended = step.settled | ~step.accepted | self._overdue(old)
-        ended = descending & ended & ~runaway & ~jnp.any(step.push != 0)
-        kept = step.accepted & ~runaway & (descending | (step.distance <= 2))
-        kept &= ~inspecting | step.bent
-        point = step.point.from_units(old.scales)
-        if program.confined:
-            inside = point.s[program.cone.dim :]
-            point = point._replace(x=jnp.where(old.finishing, inside, point.x))
-        point = select(kept, point, old.point)
-        scales, _ = when(
-            ended,
-            lambda carry: (Scales(program, carry[1]), carry[1]),
-            (old.scales, point.x),
-        )
-        error, apart, answer = self._assess(point, scales)
-        residual = program.problem._residual(answer)
-        met = residual <= self.tol
-
-        new = old._replace(
-            point=point,
-            error=error,
-            scales=scales,
-            accurate=step.accurate,
-            outset=jnp.where(ended, apart, old.outset),
-        )
+        old: DescentMemory = state.memory
+        scaled = Scaled(self.program, old.checkpoint.scaling)
+        origin = old.latest.point._replace(y=old.checkpoint.point.y)
+        origin, request = scaled.scaling.apply(origin), self._request(old)
+        step = take_step(scaled, origin, request, self.max_products)
+        # A solved point is left only for a clearly lower one that is not close by.
+        far = scaled.x_norm(step.point.x - origin.x) > self.tol**0.5
+        final = request.testing & ~(step.accepted & (step.indefinite | far))
+        point = select(final, old.latest.point, scaled.scaling.undo(step.point))
+        latest, answer = self._assess(point)
+        new = old._replace(latest=latest, accurate=step.accurate)
         new = select(
-            old.finishing,
-            self._after_finishing(old, new, kept, met),
-            self._after_descent(old, new, step, ended | met, runaway),
+            request.polishing,
+            self._after_polishing(new, step),
+            self._after_descent(new, step, scaled, origin),
         )
-        status = jnp.where(new.idle >= _IDLE_ROUNDS, code(Status.stalled), RUNNING)
-        claim, proof = program.disprove(answer, point.y - old.point.y, self.tol)
-        disproved = (claim != RUNNING) & ~met
-        # A solved point is final once its curvature is known, or leads nowhere.
-        seen = inspecting | (~step.hidden & (self.max_products is None))
-        sure = (seen & ~step.bent) | (inspecting & descending & ~kept)
+        met, drift = latest.residual <= self.tol, point.y - old.checkpoint.point.y
+        claim, proof = self._certificate(scaled, origin, step, answer, drift)
+        certified = (claim != RUNNING) & ~met
         return State(
-            select(disproved, proof, answer),
-            # The answer lies on the edge of the domain, where f may have no value.
-            jnp.where(jnp.isfinite(residual), residual, jnp.maximum(state.residual, 1)),
+            select(certified, proof, answer),
+            # A trial point whose residual is not finite does not end the run.
+            jnp.where(
+                jnp.isfinite(latest.residual), latest.residual, state.residual + 1
+            ),
             new,
-            kind=_kind(old.finishing, step, ended),
-            status=jnp.where(disproved, claim, status),
-            provisional=met & ~sure & (not program.convex),
+            kind=_kind(request, step, ended=new.steps == 0),
+            status=jnp.where(certified, claim, self._stall(scaled, old, new)),
+            provisional=met & ~final & (not self.program.convex),
         )
 
-    def _after_finishing(
-        self, old: _Memory, new: _Memory, kept: Flag, met: Flag
-    ) -> _Memory:
-        better = kept & (met | (new.error < 0.7 * old.anchor_error))
-        # One step may go up: it is often the one that finds the active constraints.
-        patient = kept & (old.tries < 1) & new.accurate & jnp.isfinite(new.error)
-        hopeful = better | patient
-        wary = ~hopeful & (self.max_products is not None)
-        slow = (new.error > 0.2 * old.error) & (old.boost < 100) & ~met
-        anchor, anchor_error = select(
-            better, (new.point, new.error), (old.anchor, old.anchor_error)
+    def _request(self, memory: DescentMemory) -> Request:
+        """Polishing, and the second-order test, use a penalty as large as 10 / error."""
+        testing, error = memory.latest.residual <= self.tol, memory.latest.error
+        # Conjugate gradients pay for a large penalty, where a factorisation does not.
+        most = (
+            jnp.inf if self.max_products is None else _PENALTY_GROWTH * memory.penalty
         )
-        return new._replace(
-            point=select(hopeful, new.point, anchor),
-            error=jnp.where(hopeful, new.error, anchor_error),
-            anchor=anchor,
-            anchor_error=anchor_error,
-            finishing=hopeful,
-            boost=jnp.where(slow, 10 * old.boost, old.boost),
-            gate=jnp.where(wary, anchor_error / 100, old.gate),
-            tries=jnp.where(hopeful & ~better, old.tries + 1, 0),
+        large = _capped(jnp.clip(10 / error, memory.penalty, most))
+        penalty = jnp.where(memory.polishing | testing, large, memory.penalty)
+        return Request(
+            memory.polishing & ~testing, testing, penalty, memory.radius, error
         )
+
+    def _assess(
+        self, point: Point, complementary: bool = True
+    ) -> tuple[_Assessment, Answer]:
+        """The point's errors, and the answer that it stands for."""
+        program = self.program
+        answer = self._answer(point)
+        model = LocalModel(program, answer, self.weight)
+        scaled = Scaled(program, equilibrate(model))
+        x, y, s = scaled.scaling.apply(point)
+        if not complementary:
+            y, s, _ = scaled.split(y - s)
+        violation = scaled.violation(scaled.g(x), s)
+        error = jnp.maximum(scaled.x_norm(scaled.gradient(x, y)), violation)
+        if program.convex:
+            own = program.problem._residual(answer)
+            residual = jnp.where(self.weight == 0, violation, own)
+        else:
+            residual = kkt_residual(model)
+        point = scaled.scaling.undo(Point(x, y, s))
+        return _Assessment(point, scaled.scaling, error, violation, residual), answer
+
+    def _answer(self, point: Point) -> Answer:
+        program, m = self.program, self.program.cone.dim
+        x = point.x
+        if program.confined:
+            # The slack of x lies in the domain exactly, but on its edge f may be NaN.
+            x = jnp.where(jnp.isfinite(program.f(point.s[m:])), point.s[m:], x)
+        # Where f is level, 0 is a multiplier, which the iteration would only approach.
+        level = largest(self.weight * program.gradient(x, 0 * point.y[:m])) == 0
+        return program.answer(x, jnp.where(level, 0, point.y[:m]), point.s[:m])
+
+    def _after_polishing(self, memory: DescentMemory, step: Step) -> DescentMemory:
+        """Go on while the residual clearly falls, and else return to the checkpoint."""
+        latest, checkpoint = memory.latest, memory.checkpoint
+        gained = step.accepted & (latest.residual < 0.7 * checkpoint.residual)
+        gained |= latest.residual <= self.tol
+        best = select(gained, latest, checkpoint)
+        return memory._replace(latest=best, checkpoint=best, polishing=gained)
 
     def _after_descent(
-        self, old: _Memory, new: _Memory, step: Step, ended: Flag, runaway: Flag
-    ) -> _Memory:
-        grown = jnp.maximum(old.radius, 4 * step.distance)
-        shrunk = jnp.maximum(2 * step.distance, old.radius / 16)
+        self, memory: DescentMemory, step: Step, scaled: Scaled, origin: Point
+    ) -> DescentMemory:
+        """Go on with the round, end it, or begin it again with a larger penalty."""
+        latest, checkpoint = memory.latest, memory.checkpoint
+        distance = scaled.x_norm(step.point.x - origin.x)
+        grown = jnp.maximum(memory.radius, 4 * distance)
+        shrunk = jnp.maximum(2 * distance, memory.radius / 16)
         radius = jnp.where(step.length == 1, grown, shrunk)
-        stiffer = _capped((5 if self.program.convex else 10) * old.penalty)
-        y = old.point.y + step.push * old.scales.prices
-        within = new._replace(
-            point=new.point._replace(y=y), radius=radius, tries=old.tries + 1
+        raised = checkpoint.point.y + step.raised * checkpoint.scaling.rows
+        within = memory._replace(
+            checkpoint=checkpoint._replace(point=checkpoint.point._replace(y=raised)),
+            polishing=jnp.array(False),
+            radius=radius,
+            steps=memory.steps + 1,
         )
-        again = old._replace(
-            point=old.anchor,
-            error=old.anchor_error,
-            penalty=stiffer,
-            radius=jnp.minimum(old.radius, 1),
-            tries=code(0),
-            idle=old.idle + 1,
+
+        change = jnp.maximum(
+            scaled.y_norm(step.point.y - origin.y), checkpoint.error / 10
         )
-        enough = 0.3 if self.program.convex else 0.1
-        slow = step.accepted & (step.violation > enough * old.violation)
-        penalty = jnp.where(slow, stiffer, old.penalty)
-        # A long round that stays nearly feasible is crawling along too narrow a valley.
-        overdue = self._overdue(old)
-        crawling = (step.violation < 0.01) & (not self.program.convex)
-        softer = jnp.where(crawling, old.penalty / 10, old.penalty)
-        progress = (new.error < 0.9 * old.record) | overdue
-        updated = new._replace(
-            anchor=new.point,
-            anchor_error=new.error,
-            finishing=(new.error < old.gate) & step.accurate,
-            penalty=jnp.where(overdue, softer, penalty),
+        converged = ~step.indefinite & (
+            step.gradient <= _FORCING * jnp.minimum(change, 1)
+        )
+        overdue = memory.steps >= _ROUND_STEPS
+        ended = (converged | ~step.accepted | overdue) & ~jnp.any(step.raised != 0)
+        larger = _capped(_PENALTY_GROWTH * memory.penalty)
+        slow = converged & (step.violation > _CONTRACTION * checkpoint.violation)
+        # A failed attempt to polish costs little with a factorisation.
+        near = latest.error < (0.1 if self.max_products is None else 1e-3)
+        rounds = memory.rounds.after(latest.error, 0.9)
+        updated = memory._replace(
+            checkpoint=latest,
+            polishing=near & step.accurate,
+            penalty=jnp.where(slow, larger, memory.penalty),
             radius=jnp.clip(radius, 0.25, 4),
-            violation=jnp.where(step.accepted, step.violation, old.violation),
-            record=jnp.minimum(new.error, old.record),
-            tries=code(0),
-            idle=jnp.where(progress, 0, old.idle + 1),
+            steps=code(0),
+            rounds=select(overdue, Progress.start(radius), rounds),
         )
-        return select(runaway, again, select(ended, updated, within))
 
-    def _assess(self, point: Point, scales: Scales) -> tuple[Scalar, Scalar, Answer]:
-        """The scaled error, the part of it in the constraints, and the answer."""
-        scaled = Scaled(self.program, scales)
-        x, y, s = point.in_units(scales)
-        apart = violation(scaled.g(x), s)
-        error = jnp.maximum(largest(scaled.gradient(x, y)), apart)
-        # Where f is level, 0 is a multiplier, which the iteration would only approach.
-        level = largest(jax.grad(scaled.f)(x)) == 0
-        y = jnp.where(level, 0, point.y)
-        return error, apart, self.program.unstack(point.x, y, point.s)
+        # With too small a penalty the subproblem may be unbounded below.
+        escaped = step.violation > 2 + 10 * checkpoint.violation
+        again = updated._replace(
+            latest=checkpoint,
+            checkpoint=checkpoint,
+            polishing=jnp.array(False),
+            penalty=larger,
+            radius=jnp.minimum(memory.radius, 1),
+            rounds=memory.rounds.after(jnp.full_like(radius, jnp.inf), 1),
+        )
+        solved = latest.residual <= self.tol
+        return select(escaped & ~solved, again, select(ended | solved, updated, within))
 
-    def _overdue(self, memory: _Memory) -> Flag:
-        """Whether a round has gone on so long that its units may be out of date."""
-        return memory.tries >= (60 if self.program.convex else 25)
+    def _certificate(
+        self, scaled: Scaled, origin: Point, step: Step, answer: Answer, drift: Vector
+    ) -> tuple[Code, Answer]:
+        """A convex program's certificate, or the ray that a very long step may be."""
+        if self.program.convex:
+            return self.program.certificate(answer, drift, self.tol)
+        move = step.point.x - origin.x
+        long = scaled.x_norm(move) > growth_limit(move.dtype)
+        ray = when(
+            long,
+            lambda move: descent_ray(scaled, origin.x, move, self.tol),
+            jnp.where(long, move, 0),
+        )
+        claim = jnp.where(jnp.any(ray != 0), code(Status.unbounded), RUNNING)
+        lowest = jnp.full_like(answer.value, -jnp.inf)
+        return claim, Answer(ray, answer.y, answer.s, lowest)
 
-    def conclude(self, run: Run, status: Code) -> tuple[Answer, Code]:
-        """The answer to report, and the reason for a failure."""
-        memory: _Memory = run.state.memory
-
-        def among(*statuses: Status) -> Flag:
-            return jnp.any(status == jnp.array(statuses, jnp.int32))
-
-        apart = among(Status.stalled) & (memory.violation > self.tol**0.5)
-        failed = among(Status.stalled, Status.max_steps) & ~memory.accurate
-        proved = among(Status.infeasible, Status.unbounded)
-        status = jnp.where(apart, code(Status.stationary), status)
-        status = jnp.where(failed, code(Status.linear_solve_failed), status)
-        return select(proved, run.state.point, run.point), status
+    def _stall(self, scaled: Scaled, old: DescentMemory, new: DescentMemory) -> Code:
+        """`stationary` if no move lowers `norm(g - s)^2`; else `stalled` or `RUNNING`."""
+        x, _, s = scaled.scaling.apply(new.latest.point)
+        at = Derivatives(scaled, x)
+        gap = at.g - s
+        slope = jnp.abs(at.transposed(gap)) @ scaled.scaling.x_size
+        stationary = slope <= self.tol**0.5 * (gap @ gap)
+        stationary &= (scaled.violation(at.g, s) > self.tol) & ~old.polishing
+        # A convex program waits for its certificate.
+        stationary &= new.rounds.stalled(_IDLE_ROUNDS if self.program.convex else 3)
+        status = jnp.where(
+            new.rounds.stalled(_IDLE_ROUNDS), code(Status.stalled), RUNNING
+        )
+        return jnp.where(stationary & (new.steps == 0), code(Status.stationary), status)
 
 
 def _capped(penalty: Scalar) -> Scalar:
     """Beyond this, rounding errors in the penalty would swamp the objective."""
-    return jnp.minimum(penalty, float(jnp.finfo(penalty.dtype).eps) ** -0.5)
+    return jnp.minimum(penalty, 1 / half_precision(penalty.dtype))
 
 
-def _kind(finishing: Flag, step: Step, ended: Flag) -> Code:
-    kind = jnp.where(
-        step.length == 1, code(StepKind.regularised), code(StepKind.damped)
-    )
-    kind = jnp.where(ended, code(StepKind.multiplier), kind)
-    kind = jnp.where(step.bent, code(StepKind.escape), kind)
-    return jnp.where(finishing, code(StepKind.newton), kind)
+def _kind(request: Request, step: Step, ended: Flag) -> Code:
+    kinds = [StepKind.newton, StepKind.escape, StepKind.multiplier, StepKind.damped]
+    conditions = [request.polishing, step.indefinite, ended, step.length < 1]
+    return jnp.select(conditions, list(map(code, kinds)), code(StepKind.regularised))

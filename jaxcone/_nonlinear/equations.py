@@ -13,46 +13,48 @@ import jax.numpy as jnp
 
 from .._arrays import Scalar, Vector, divide, norm, stop_gradient
 from .._linalg.dense import AbstractInverse, PseudoInverse
+from .._linalg.tolerances import epsilon
 from .._newton.implicit import AbstractEquation
 from .._newton.solution import Answer
-from .curvature import Curvature, Derivatives
-from .smooth import AbstractProgram, Scaled, Scales
+from .model import LocalModel
+from .newton_system import Derivatives, NewtonMatrix
+from .scaling import Point, Scaled, equilibrate
+from .smooth import AbstractProgram
 
 
 def scaled_equations(
     program: AbstractProgram, answer: Answer, matrix_free: bool | None
 ) -> tuple[AbstractEquation, Vector]:
     """The equation that an answer solves, and its root."""
-    frozen, x = stop_gradient(program), answer.x
-    scales = Scales(frozen, x)
-    s = frozen.stacked_slack(answer)
-    z = frozen.stacked_multiplier(answer) / scales.prices - s / scales.rows
-    equation = _Equations(Scaled(program, scales), program.is_large(matrix_free))
-    return equation, jnp.concatenate([x / scales.lengths, z])
+    frozen = stop_gradient(program)
+    scaling = equilibrate(LocalModel(frozen, answer))
+    y, s = frozen.stacked_multiplier(answer), frozen.stacked_slack(answer)
+    x, y, s = scaling.apply(Point(answer.x, y, s))
+    # A slope that is infinite at 0, as that of sqrt(x), would give NaN even in a
+    # direction that is not used. Just beside 0 it is finite.
+    x = jnp.where(x == 0, epsilon(x.dtype) ** 2 * scaling.x_size, x)
+    equation = _Equations(Scaled(program, scaling), program.is_large(matrix_free))
+    return equation, jnp.concatenate([x, y - s])
 
 
 class _Equations(AbstractEquation):
     scaled: Scaled
     matrix_free: bool = eqx.field(static=True)
 
-    def _parts(self, root: Vector) -> tuple[Vector, Vector, Vector]:
-        x, z = jnp.split(root, [self.scaled.scales.lengths.size])
+    def _parts(self, root: Vector) -> Point:
+        x, z = jnp.split(root, [self.scaled.program.domain.dim])
         s = self.scaled.program.stacked_cone._project(-z)
-        return x, z + s, s
+        return Point(x, z + s, s)
 
     def residual(self, root: Vector) -> Vector:
         x, y, s = self._parts(root)
         return jnp.concatenate([self.scaled.gradient(x, y), self.scaled.g(x) - s])
 
     def answer(self, root: Vector) -> Answer:
-        x, y, s = self._parts(root)
-        scales = self.scaled.scales
-        return self.scaled.program.unstack(
-            scales.lengths * x, scales.prices * y, scales.rows * s
-        )
+        return self.scaled.program.unstack(*self.scaled.scaling.undo(self._parts(root)))
 
     def inverse(self, root: Vector) -> AbstractInverse:
-        x, z = jnp.split(root, [self.scaled.scales.lengths.size])
+        x, z = jnp.split(root, [self.scaled.program.domain.dim])
         if self.matrix_free:
             return _Refinement(self.scaled, x, z)
         forward, _ = _products(self.scaled, x, z)
@@ -107,13 +109,13 @@ class _Refinement(AbstractInverse):
 
         def approximate(rhs: Vector, rho: Scalar) -> Vector:
             *_, V = self.scaled.split(y - rho * s)
-            matrix = Curvature(at, y, V, rho, shift)
+            matrix = NewtonMatrix(at, at.hessian(y), V, rho, shift)
             a, b = jnp.split(rhs, [self.x.size])
             Vb = V(b)
             Tb = b + (rho - 1) * Vb
             force = a + at.transposed(-Tb if transposed else rho * Vb)
             rtol = jnp.clip(divide(norm(rhs), rho * norm(force)), eps**0.25, 0.01)
-            u = matrix.iterate_and_solve(force, rtol, 5000, matrix.diagonal()).step
+            u = matrix.conjugate_gradients(force, rtol, 5000)[0]
             Ju = at.jacobian(u)
             VJu = V(Ju)
             rest = rho * VJu if transposed else -Ju - (rho - 1) * VJu

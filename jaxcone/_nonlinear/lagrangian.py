@@ -1,14 +1,18 @@
 """The default method for nonlinear programs: multipliers first, then Newton's method."""
 
+from operator import itemgetter
 from typing import ClassVar
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 
-from .._arrays import Vector, as_choice, as_count
+from .._arrays import Flag, Scalar, Vector, as_choice, as_count, select
 from .._conic.problem import ConicProgram
-from .._newton.driver import Limits, iterate
+from .._newton.driver import RUNNING, Limits, Run, advance, begin, code
 from .._newton.implicit import AbstractEquation
 from .._newton.solution import Answer, Start
+from .._newton.status import Status
 from .._problem.base import AbstractMethod, Outcome
 from .descent import Descent
 from .equations import scaled_equations
@@ -50,16 +54,35 @@ class AugmentedLagrangian(AbstractMethod):
         self.matrix_free = as_choice("matrix_free", matrix_free)
         self.max_products = as_count("max_products", max_products, least=1)
 
-    def _strategy(self, problem: Program, limits: Limits) -> Descent:
+    def _strategy(
+        self, problem: Program, limits: Limits, weight: Scalar | float = 1.0
+    ) -> Descent:
         program = as_program(problem)
         products = self.max_products if program.is_large(self.matrix_free) else None
-        return Descent(program, limits.tol, products)
+        return Descent(program, limits.tol, products, weight)
 
     def _run(self, problem: Program, start: Start | None, limits: Limits) -> Outcome:
-        strategy = self._strategy(problem, limits)
-        run = iterate(strategy, first_point(problem, start), limits)
-        answer, status = strategy.conclude(run, run.status(limits))
-        return Outcome(answer, status, run.steps, run.history)
+        """Minimise; and after a ray, which proves little alone, seek a feasible point."""
+        start = first_point(problem, start)
+
+        def phase(needed: Flag, weight: Scalar) -> tuple[Flag, Outcome]:
+            strategy = self._strategy(problem, limits, weight)
+            run = jax.lax.while_loop(
+                lambda run: needed & (run.status(limits) == RUNNING),
+                lambda run: advance(strategy, run),
+                begin(strategy, start, limits),
+            )
+            outcome = _outcome(run, limits)
+            return outcome.status == int(Status.unbounded), outcome
+
+        # As one loop, the two phases are compiled once.
+        weights = jnp.array([1, 0], start.x.dtype)
+        both = jax.lax.scan(phase, jnp.array(True), weights)[1]
+        first, second = (jax.tree.map(itemgetter(i), both) for i in (0, 1))
+        feasible = second.status == int(Status.solved)
+        return select(
+            (first.status == int(Status.unbounded)) & ~feasible, second, first
+        )
 
     def _equation(
         self, problem: Program, answer: Answer
@@ -68,3 +91,17 @@ class AugmentedLagrangian(AbstractMethod):
         if program.is_large(self.matrix_free):
             return scaled_equations(program, answer, matrix_free=True)
         return problem._equation(answer, self)
+
+
+def _outcome(run: Run, limits: Limits) -> Outcome:
+    """The best point, or the one that the status speaks of."""
+    status = run.status(limits)
+
+    def among(*statuses: Status) -> Flag:
+        return jnp.any(status == jnp.array(statuses, jnp.int32))
+
+    last = among(Status.infeasible, Status.unbounded, Status.stationary)
+    failed = among(Status.stalled, Status.max_steps) & ~run.state.memory.accurate
+    status = jnp.where(failed, code(Status.linear_solve_failed), status)
+    answer = select(last, run.state.point, run.point)
+    return Outcome(answer, status, run.steps, run.history)

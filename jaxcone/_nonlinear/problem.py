@@ -16,8 +16,9 @@ from .._newton.implicit import AbstractEquation
 from .._newton.solution import Answer, Start
 from .._problem.base import AbstractMethod, AbstractProblem, fit_start
 from .._problem.functions import as_function, lift
-from .accuracy import kkt_error
 from .equations import scaled_equations
+from .model import LocalModel
+from .residual import kkt_residual
 from .smooth import AbstractProgram
 
 
@@ -80,6 +81,12 @@ class NonlinearProgram(AbstractProblem):
         self.domain = None if domain is None else as_cone("domain", domain)
         if self.domain is not None and not self.domain.dim:
             raise ValueError(f"`domain` must have dimension 1 or more, got {domain}.")
+
+    def __repr__(self) -> str:
+        parts = [f"constraints={self.cone.dim}", f"cone={self.cone!r}"]
+        if self.domain is not None:
+            parts = [f"variables={self.domain.dim}", *parts, f"domain={self.domain!r}"]
+        return f"NonlinearProgram({', '.join(parts)})"
 
     def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
         if self.domain is not None:
@@ -144,8 +151,7 @@ class NonlinearProgram(AbstractProblem):
         return value
 
     def _residual(self, answer: Answer) -> Scalar:
-        program = PreparedProgram(self)
-        return kkt_error(program.f, program.g, self.cone, program.domain, answer)
+        return kkt_residual(LocalModel(PreparedProgram(self), answer))
 
     def _equation(
         self, answer: Answer, method: AbstractMethod

@@ -1,61 +1,45 @@
-"""One step of the augmented Lagrangian method, of either kind, in scaled units.
+"""One step of the augmented Lagrangian method, in scaled variables.
 
-Both kinds solve
+Every step solves
 
     (W + rho J' V J + shift I) dx = -(grad f - J' u),    u = V (y - rho g).
 
 A step of *descent* takes V at `y - rho g`, which makes it Newton's step on the augmented
-Lagrangian, and searches along it. A *finishing* step takes V at `y - rho s` for a large
+Lagrangian, and searches along it. A *polishing* step takes V at `y - rho s` for a large
 rho, which makes it Newton's step on the projection equations, stabilised by 1 / rho so
 that dependent constraints do no harm. Sharing the code halves the time to compile.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
-from .._arrays import Flag, LinearMap, Scalar, Vector, largest, norm
+from .._arrays import Flag, Scalar, Vector, divide, select
 from .._backend.lanes import when
-from .._newton.line_search import backtrack
+from .._linalg.tolerances import epsilon, half_precision, rounding
+from .._newton.line_search import Trial, backtrack
 from .._problem.sizes import probes
-from .curvature import Curvature, Derivatives, Direction
-from .smooth import Scaled, Scales
+from .newton_system import Derivatives, NewtonMatrix
+from .scaling import Point, Scaled
+
+_DAMPING = 0.01
+"""The shift over the error. A shift that vanishes with it keeps convergence quadratic."""
 
 _WEAK = 1e-3
-"""A scaled multiplier below about this counts as zero in the search for curvature."""
-
-
-class Point(NamedTuple):
-    """The variables, with a stacked multiplier and slack that are complementary."""
-
-    x: Vector
-    y: Vector
-    s: Vector
-
-    def in_units(self, scales: Scales) -> "Point":
-        return Point(
-            self.x / scales.lengths, self.y / scales.prices, self.s / scales.rows
-        )
-
-    def from_units(self, scales: Scales) -> "Point":
-        return Point(
-            self.x * scales.lengths, self.y * scales.prices, self.s * scales.rows
-        )
+"""A relative multiplier below this counts as zero in the second-order test."""
 
 
 class Request(NamedTuple):
-    """The kind of step to take."""
+    """The kind of step to take. It is one of descent unless a flag says otherwise."""
 
-    finishing: Flag
+    polishing: Flag
+    testing: Flag
+    """The point is solved, and only the second-order condition is in question."""
     penalty: Scalar
     radius: Scalar
-    """How far a step of descent may go."""
+    """The relative distance that a step of descent should go, at most."""
     error: Scalar
-    """The scaled error at the point, which sets the accuracy of a finishing step."""
-    inspecting: Flag
-    """The point is solved, and only the curvature is in question."""
+    """The error of a point to polish, which sets the shift and the accuracy."""
 
 
 class Step(NamedTuple):
@@ -63,169 +47,193 @@ class Step(NamedTuple):
 
     point: Point
     length: Scalar
-    distance: Scalar
     accepted: Flag
-    bent: Flag
-    """The matrix was indefinite."""
-    hidden: Flag
-    """The matrix counted a constraint whose multiplier is about zero."""
+    indefinite: Flag
+    """The matrix had a direction of negative curvature."""
     accurate: Flag
     """The linear solve met its tolerance."""
-    settled: Flag
-    """The subproblem is solved as well as its multiplier deserves."""
+    gradient: Scalar
+    """The relative gradient of the augmented Lagrangian at the new point."""
     violation: Scalar
-    push: Vector
+    raised: Vector
     """What to add to the multiplier to keep x away from where f is not defined."""
+
+
+class _Direction(NamedTuple):
+    newton: Vector
+    negative: Vector
+    """A direction of negative curvature, or zero."""
+    accurate: Flag
 
 
 def take_step(
     scaled: Scaled, point: Point, request: Request, max_products: int | None
 ) -> Step:
     """Take the requested step; without matrices if there is a limit on products."""
-    x, y, s = point
-    finishing, rho, radius = request.finishing, request.penalty, request.radius
-    convex, eps = scaled.program.convex, float(jnp.finfo(x.dtype).eps)
-
-    at = Derivatives(scaled, x)
-    z = y - rho * jnp.where(finishing, s, at.g)
-    estimate, slack, V = scaled.split(z)
-    u = jnp.where(finishing, V(y - rho * (at.g - s)), estimate)
-    gradient = scaled.gradient(x, u)
-
-    # A constraint with no multiplier holds x on one side only, so its penalty may hide a
-    # way down. Smoothing moves the slack just there, and an inspection releases it.
-    release = jnp.zeros_like(z)
-    if not convex:
-        release = scaled.split(z, jnp.asarray(_WEAK**2, z.dtype))[1] - slack
-    z = jnp.where(request.inspecting, z - release, z)
-
-    # Smoothing lets the matrix foresee the constraints that the step will run into.
-    force = jnp.where(finishing | request.inspecting, 0, largest(gradient))
-    *_, V = scaled.split(z, 0.1 * force**2)
-    shift = jnp.where(finishing, request.error, force / radius)
-    shift = (0.001 if convex else 0.3) * shift + eps**2
-    matrix = Curvature(at, jnp.where(finishing, y, estimate), V, rho, shift)
-    (step, bend, accurate), solve = _solve(matrix, gradient, request, max_products)
-
-    bent = largest(bend) > 0
-    step *= jnp.where(finishing, 1, jnp.minimum(1, 4 * radius / largest(step)))
-    # While the step itself makes headway, a bend would only send it astray.
-    reach = jnp.where(largest(step) < 0.01 * radius, radius, 0)
-    bend *= jnp.where(gradient @ bend > 0, -reach, reach)
-    level = jnp.abs(gradient @ bend) <= eps**0.5 * radius
-
-    # The path curves with the constraints; a straight one would crawl along their valley.
-    turn = jnp.zeros_like(x)
-    if not convex:
-        pull = at.transposed(V(_second_derivative(scaled.g, x, step + bend)))
-        turn = solve(-rho / 2 * jnp.where(~finishing & jnp.isfinite(pull), pull, 0))
-
-    moved = at.jacobian(step)
-    u -= rho * V(moved)
-    newton_z = u - (at.g + moved + (u - y) / rho)
-
-    def evaluate(length: Scalar) -> tuple[Scalar, tuple[Point, Scalar]]:
-        # From a stationary point on a boundary, only one side of the bend leads down.
-        flip = level & (jnp.round(jnp.log2(length)) % 2 == 1)
-        new = x + length * (step + jnp.where(flip, -bend, bend) + length * turn)
-        g = scaled.g(new)
-        new_y, new_s, _ = scaled.split(jnp.where(finishing, newton_z, y - rho * g))
-        new_s = jnp.where(finishing, new_s, new_s / rho)
-        merit = scaled.f(new) + _penalty(y, (y - new_y) / rho, rho)
-        # A point with a finite value may still have no gradient.
-        merit = jnp.where(
-            jnp.isfinite(jnp.sum(scaled.gradient(new, y))), merit, jnp.nan
-        )
-        result = Point(new, new_y, new_s), violation(g, new_s)
-        return jnp.where(finishing, 0, merit), result
-
-    value = scaled.f(x)
-    merit = value + _penalty(y, (y - estimate) / rho, rho)
-    noise = 8 * eps * (jnp.abs(value) + jnp.abs(y) @ (1 + jnp.abs(at.g)))
-    slope = gradient @ (step + bend)
-    bar = jnp.where(finishing, jnp.inf, merit + jnp.where(bent, -noise, noise))
-    trial = backtrack(evaluate, bar, slope, decrease=0.1 if convex else 1e-4)
-    new, apart = trial.result
-    # Rockafellar's test: what the subproblem can still gain, beside the multiplier's move.
-    worth = jnp.where(trial.length == 1, 0.1, 0.001) * norm(new.y - y) ** 2 / rho
-    cramped = ~finishing & (trial.length < 0.1)
+    at = Derivatives(scaled, point.x)
+    matrix, estimate, gradient = _newton_system(at, point, request)
+    direction = _solve(matrix, gradient, request, max_products)
+    direction = _within_radius(scaled, direction, gradient, request)
+    polished = _polished_z(matrix, point.y, estimate.y, direction.newton)
+    trial = _line_search(at, point.y, estimate, gradient, direction, polished, request)
+    indefinite = jnp.any(direction.negative != 0)
+    new, new_gradient, violation = trial.result
+    accepted = trial.accepted & ~(request.polishing & indefinite)
+    blocked = ~request.polishing & (trial.length < 0.1)
     return Step(
-        point=new,
+        point=select(accepted, new, estimate),
         length=trial.length,
-        distance=largest(new.x - x),
-        accepted=trial.accepted & ~(finishing & bent),
-        bent=bent,
-        hidden=largest(V(release)) > _WEAK / 4,
-        accurate=accurate,
-        settled=~bent & (-slope <= worth + noise),
-        violation=apart,
-        push=_push(scaled, at, step, gradient, rho, cramped),
+        accepted=accepted,
+        indefinite=indefinite,
+        accurate=direction.accurate,
+        gradient=scaled.x_norm(new_gradient),
+        violation=jnp.where(accepted, violation, scaled.violation(at.g, estimate.s)),
+        raised=_raise_multiplier(
+            at, direction.newton, gradient, request.penalty, blocked
+        ),
     )
 
 
-def violation(g: Vector, s: Vector) -> Scalar:
-    """The error in `g = s`. A far bound has a large slack, with its rounding errors."""
-    return largest((g - s) / (1 + jnp.abs(s)))
+def _newton_system(
+    at: Derivatives, point: Point, request: Request
+) -> tuple[NewtonMatrix, Point, Vector]:
+    """The matrix, the point with the multiplier u, and the gradient there."""
+    scaled, (x, y, s), rho = at.scaled, point, request.penalty
+    z = y - rho * jnp.where(request.polishing, s, at.g)
+    estimate, slack, V = scaled.split(z)
+    u = jnp.where(request.polishing, V(y - rho * (at.g - s)), estimate)
+    gradient = scaled.gradient(x, u)
+
+    if not scaled.program.convex:
+        # A constraint without a multiplier holds x on one side only, so its penalty may
+        # hide a way down. Smoothing moves the slack just there, which releases it.
+        smoothed = scaled.split(z, jnp.asarray(_WEAK**2, z.dtype))[1]
+        z = jnp.where(request.testing, z - (smoothed - slack), z)
+
+    # Smoothing lets the matrix foresee the constraints that the step will run into.
+    size = jnp.where(request.polishing | request.testing, 0, scaled.x_norm(gradient))
+    *_, V = scaled.split(z, 0.1 * size**2)
+    shift = _DAMPING * jnp.where(
+        request.polishing, request.error, size / request.radius
+    )
+    shift += epsilon(x.dtype) ** 2
+    product = at.hessian(jnp.where(request.polishing, y, estimate))
+
+    def W(h: Vector) -> Vector:
+        # A curvature may be infinite on the edge of a domain, as that of x^1.5 is.
+        return jnp.nan_to_num(product(h), nan=0, posinf=0, neginf=0)
+
+    return NewtonMatrix(at, W, V, rho, shift), Point(x, u, slack / rho), gradient
 
 
-def _second_derivative(function: Callable, x: Vector, h: Vector) -> Vector:
-    return jax.jvp(lambda x: jax.jvp(function, (x,), (h,))[1], (x,), (h,))[1]
+def _solve(
+    matrix: NewtonMatrix, gradient: Vector, request: Request, max_products: int | None
+) -> _Direction:
+    """Newton's direction, by a factorisation or by conjugate gradients."""
+    if max_products is None:
+        inverse, negative = matrix.factorise()
+        newton = inverse(-gradient)
+        return _Direction(newton, negative, jnp.all(jnp.isfinite(newton)))
+
+    # The forcing term. The penalty limits what polishing gains, however well it is solved.
+    size = matrix.at.scaled.x_norm(gradient)
+    gain = jnp.clip(jnp.maximum(request.error**0.5, 1 / request.penalty), 1e-3, 0.1)
+    rtol = jnp.where(request.polishing, gain * request.error / size, size**0.5)
+    rtol = jnp.clip(rtol, half_precision(size.dtype) / 10, 0.03)
+    # Conjugate gradients meet only the curvature that the right-hand side excites.
+    rhs, rtol = select(
+        request.testing, (probes(1, gradient)[0], 1e-4), (-gradient, rtol)
+    )
+    newton, negative, error = matrix.conjugate_gradients(rhs, rtol, max_products)
+    return _Direction(jnp.where(request.testing, 0, newton), negative, error <= rtol)
 
 
-def _push(
-    scaled: Scaled,
+def _within_radius(
+    scaled: Scaled, direction: _Direction, gradient: Vector, request: Request
+) -> _Direction:
+    """Cut a step of descent to four radii, and go one radius down negative curvature."""
+    newton, negative, radius = direction.newton, direction.negative, request.radius
+    cut = jnp.minimum(1, 4 * radius / scaled.x_norm(newton))
+    length = jnp.where(gradient @ negative > 0, -radius, radius)
+    return direction._replace(
+        newton=jnp.where(request.polishing, 1, cut) * newton,
+        negative=divide(length, scaled.x_norm(negative)) * negative,
+    )
+
+
+def _polished_z(matrix: NewtonMatrix, y: Vector, u: Vector, newton: Vector) -> Vector:
+    """The new `y - s` of a polishing step, from the eliminated rows of its system."""
+    moved, rho = matrix.at.jacobian(newton), matrix.penalty
+    new_y = u - rho * matrix.V(moved)
+    return new_y - (matrix.at.g + moved + (new_y - y) / rho)
+
+
+def _line_search(
     at: Derivatives,
-    step: Vector,
+    y: Vector,
+    estimate: Point,
     gradient: Vector,
-    rho: Scalar,
-    cramped: Flag,
+    direction: _Direction,
+    polished: Vector,
+    request: Request,
+) -> Trial:
+    """Search for a lower augmented Lagrangian. Polishing asks only for finite values."""
+    scaled, x, rho = at.scaled, at.x, request.penalty
+
+    def penalty(new_y: Vector) -> Scalar:
+        """`(norm(new_y)^2 - norm(y)^2) / (2 rho)`, without the cancellation."""
+        return (new_y - y) / rho @ (new_y + y) / 2
+
+    value = scaled.f(x)
+    terms = jnp.abs(estimate.y) @ (scaled.scaling.y_size + jnp.abs(at.g))
+    noise = rounding(x.dtype) * (
+        jnp.abs(value) + terms + jnp.abs(gradient) @ jnp.abs(x)
+    )
+    length = jnp.abs(direction.negative) @ scaled.scaling.x_size
+    level = jnp.abs(gradient @ direction.negative) <= half_precision(x.dtype) * length
+
+    def evaluate(t: Scalar) -> tuple[Scalar, tuple[Point, Vector, Scalar]]:
+        # From a stationary point on a boundary only one side leads down, so try both.
+        flip = level & (jnp.round(jnp.log2(t)) % 2 == 1)
+        negative = jnp.where(flip, -direction.negative, direction.negative)
+        new = x + t * (direction.newton + negative)
+        g = scaled.g(new)
+        new_y, s, _ = scaled.split(jnp.where(request.polishing, polished, y - rho * g))
+        s = jnp.where(request.polishing, s, s / rho)
+        new_gradient = scaled.gradient(new, new_y)
+        change = (scaled.f(new) - value) + (penalty(new_y) - penalty(estimate.y))
+        # Where rounding hides the change, the slopes still show it (Hager and Zhang).
+        trapezoid = (gradient + new_gradient) @ (new - x) / 2
+        hidden = jnp.where(request.testing, jnp.inf, trapezoid)
+        change = jnp.where(jnp.abs(change) <= noise, hidden, change)
+        change = jnp.where(request.polishing, 0, change)
+        result = Point(new, new_y, s), new_gradient, scaled.violation(g, s)
+        return jnp.where(
+            jnp.isfinite(trapezoid + scaled.f(new)), change, jnp.nan
+        ), result
+
+    slope = gradient @ (direction.newton + direction.negative)
+    allowed = jnp.where(request.polishing, jnp.inf, jnp.zeros_like(slope))
+    return backtrack(evaluate, allowed, slope)
+
+
+def _raise_multiplier(
+    at: Derivatives, newton: Vector, gradient: Vector, rho: Scalar, blocked: Flag
 ) -> Vector:
-    """More than the force that presses x against the edge of the domain, if it is stuck.
+    """Twice the gradient that presses x against the edge of f's domain, if it is stuck.
 
     The penalty holds x only once it is outside. A function such as x^1.5 cannot go
     there, so its multiplier has to come down from above.
     """
-    program, nothing = scaled.program, jnp.zeros_like(at.g)
-    if not program.confined:
+    scaled, nothing = at.scaled, jnp.zeros_like(at.g)
+    if not scaled.program.confined:
         return nothing
-    m = program.cone.dim
-    force = gradient * scaled.scales.rows[m:] / scaled.scales.lengths
+    m = scaled.program.cone.dim
+    pressure = gradient / (scaled.scaling.rows[m:] * scaled.scaling.columns)
 
-    def press(push: Vector) -> Vector:
-        z = push[m:] + 2 * force - rho * at.g[m:]
-        return push.at[m:].set(z + program.domain._project(-z))
+    def raised(change: Vector) -> Vector:
+        z = change[m:] + 2 * pressure - rho * at.g[m:]
+        return change.at[m:].set(z + scaled.program.domain._project(-z))
 
-    undefined = ~jnp.isfinite(jnp.sum(scaled.gradient(at.x + step, nothing)))
-    return when(cramped & undefined, press, nothing)
-
-
-def _penalty(y: Vector, gap: Vector, rho: Scalar) -> Scalar:
-    """`(norm(y - rho gap)^2 - norm(y)^2) / (2 rho)`, without the cancellation."""
-    return gap @ (rho / 2 * gap - y)
-
-
-def _solve(
-    matrix: Curvature, gradient: Vector, request: Request, max_products: int | None
-) -> tuple[Direction, LinearMap]:
-    """The Newton direction, and a rough solve for another right-hand side."""
-    if max_products is None:
-        inverse, bend = matrix.factorise()
-        step = inverse(-gradient)
-        return Direction(step, bend, jnp.all(jnp.isfinite(step))), inverse
-    # Conjugate gradients meet only the curvature that the right-hand side excites.
-    probe = probes(1, gradient)[0]
-    rhs = jnp.where(request.inspecting, probe, -gradient)
-    # The penalty limits what a finishing step can gain, however well it is solved.
-    gain = jnp.maximum(request.error**0.5, 1 / request.penalty)
-    wanted = request.error * jnp.clip(gain, 1e-3, 0.1)
-    rtol = jnp.where(
-        request.finishing, wanted / largest(gradient), largest(gradient) ** 0.5
-    )
-    rtol = jnp.clip(rtol, jnp.finfo(rhs.dtype).eps ** 0.6, 0.03)
-    rtol = jnp.where(request.inspecting, 1e-4, rtol)
-    diagonal = matrix.diagonal()
-    found = matrix.iterate_and_solve(rhs, rtol, max_products, diagonal)
-    return (
-        found._replace(step=jnp.where(request.inspecting, 0, found.step)),
-        lambda rhs: matrix.iterate_and_solve(rhs, 0.03, max_products, diagonal).step,
-    )
+    undefined = ~jnp.isfinite(jnp.sum(scaled.gradient(at.x + newton, nothing)))
+    return when(blocked & undefined, raised, nothing)

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from .._arrays import Flag, Scalar, Vector, power_of_two
+from .._arrays import Flag, Scalar, Vector
 from .._cones import Free
 from .._cones.base import AbstractCone
 from .._conic.certificates import certify
@@ -12,7 +12,7 @@ from .._conic.convexity import MARGIN, curves_down
 from .._conic.form import Triple
 from .._conic.problem import ConicProgram
 from .._newton.solution import Answer, Start
-from .._problem.matrices import diagonal_of, largest_entries, times
+from .._problem.matrices import diagonal_of, times
 from .problem import NonlinearProgram, PreparedProgram
 from .smooth import AbstractProgram, Code
 
@@ -43,17 +43,6 @@ class _Convex(AbstractProgram):
     def stacked_slack(self, answer: Answer) -> Vector:
         return jnp.where(self.problem._scales.off, 1, answer.s)
 
-    def lengths(self, x: Vector) -> Vector:
-        unit = self.problem._scales.x
-        return unit * power_of_two(jnp.maximum(jnp.mean(jnp.abs(x / unit)), 1))
-
-    def slopes(self, x: Vector, lengths: Vector) -> tuple[Vector, Vector]:
-        p = self.problem
-        forces = jnp.abs(p.q)
-        if p.P is not None:
-            forces = jnp.maximum(forces, largest_entries(p.P, lengths))
-        return forces, largest_entries(p.A, lengths)
-
     def is_nonconvex(self) -> Flag:
         form, columns = self.problem._form, self.problem._scales.columns
         if form.P is None:
@@ -62,7 +51,7 @@ class _Convex(AbstractProgram):
         margin = MARGIN * jnp.abs(diagonal_of(form.P)) * columns**2
         return curves_down(lambda h: scaled.times_P(h) + margin * h, columns)
 
-    def disprove(
+    def certificate(
         self, answer: Answer, drift: Vector, tol: float
     ) -> tuple[Code, Answer]:
         p, drift = self.problem, self.cone.dual._project(drift)

@@ -1,18 +1,18 @@
 """Fixed pseudo-random probes, and the sizes of functions and blocks that they give."""
 
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Vector
+from .._arrays import LinearMap, Vector, matmul
 from .._cones.base import AbstractCone
 from .._cones.product import padded
 
-_Tree = TypeVar("_Tree")
+_DENSE_ENTRIES = 100_000
+"""Up to this size a matrix costs less than the probes that would stand for it."""
 
 
 def noise(seed: Array | int, like: Vector) -> Vector:
@@ -34,30 +34,28 @@ def probes(count: int, like: Vector) -> Float[Array, "count n"]:
     return jnp.copysign(0.5 + jnp.abs(draws) / 3.5, draws)
 
 
-def slopes(
-    function: Callable[[Vector], _Tree],
-    x: Vector,
-    moves: Sequence[tuple[float, Vector]],
-) -> tuple[_Tree, _Tree]:
-    """`function(x)`, and how much each of its entries changes over given lengths.
+def magnitudes(
+    M: LinearMap, column: Vector, row: Vector
+) -> tuple[LinearMap, LinearMap]:
+    """The products with `abs(M)` and its transpose, for M from `column` to `row` vectors.
 
-    For each move (h, lengths) this takes difference quotients along a probe of size
-    `h * lengths`, and the result estimates `abs(jacobian) @ lengths`. Unlike a
-    derivative, the lesser of the two one-sided quotients does not blow up beside a
-    pole, and does not vanish where the function is flat at x alone.
+    A large M is not formed: four probes then give an estimate that is never too high.
+    What is not finite, such as the curvature of x^1.5 at 0, counts as zero.
     """
-    count = len(moves)
-    offsets = probes(count, x) * jnp.stack([h * by for h, by in moves])
-    steps = jnp.array([[h] for h, _ in moves], x.dtype)
-    points = x[None] + jnp.concatenate([jnp.zeros_like(x)[None], offsets, -offsets])
 
-    def slope(values: Array) -> Vector:
-        changes = jnp.abs(values[1:] - values[:1])
-        lesser = jnp.fmin(changes[:count], changes[count:]) / steps
-        return jnp.max(jnp.where(jnp.isfinite(lesser), lesser, 0), axis=0)
+    def finite(array: Array) -> Array:
+        return jnp.where(jnp.isfinite(array), jnp.abs(array), 0)
 
-    values = jax.vmap(function)(points)
-    return jax.tree.map(lambda v: v[0], values), jax.tree.map(slope, values)
+    if column.size * max(column.size, row.size) <= _DENSE_ENTRIES:
+        entries = finite(jax.vmap(M)(jnp.eye(column.size, dtype=column.dtype)))
+        return lambda v: matmul(v, entries), lambda u: matmul(entries, u)
+
+    def estimate(apply: LinearMap) -> LinearMap:
+        return lambda v: jnp.max(
+            finite(jax.vmap(apply)(probes(4, v) * v[None])), axis=0
+        )
+
+    return estimate(M), estimate(lambda u: jax.linear_transpose(M, column)(u)[0])
 
 
 def by_block(cone: AbstractCone, values: Vector, reduce: Callable = jnp.max) -> Vector:

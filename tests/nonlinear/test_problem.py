@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
+from jaxcone._newton.solution import Answer
 
 from ..reference import difference
 
@@ -18,6 +19,11 @@ def _square(x, _):
     ("arguments", "message"),
     [
         ((3.0,), "`objective` must be a function"),
+        ((lambda x: x @ x,), "`objective` must be a function of .x, args., as in"),
+        (
+            (_square, lambda x: x, jc.Zero(2)),
+            "`constraint` must be a function of .x, args",
+        ),
         ((_square, None, jc.Orthant(2)), "`cone` must be None too"),
         ((_square, lambda x, _: x), "`cone` must be a cone"),
         ((lambda x, _: x,), r"must return a scalar, got shape \(2,\)"),
@@ -41,6 +47,25 @@ def test_bad_starts_and_settings():
         jc.AugmentedLagrangian(matrix_free="yes")
     with pytest.raises(TypeError, match="`reduced` must be"):
         jc.ProjectionEquations(reduced=1)
+
+
+def test_a_printed_problem_shows_its_sizes_and_cones():
+    problem = jc.NonlinearProgram(_square, _square, jc.Zero(1), domain=jc.Lorentz(3))
+    cones = f"cone={jc.Zero(1)}, domain={jc.Lorentz(3)}"
+    assert str(problem) == f"NonlinearProgram(variables=3, constraints=1, {cones})"
+
+
+def test_a_huge_iterate_excuses_no_error():
+    """Along x1 = x2 the gradient stays (-1, -1), while its terms grow."""
+    problem = jc.NonlinearProgram(lambda x, _: (x[0] - x[1]) ** 2 - x[0] - x[1])
+    prepared, *_ = problem._prepare(jc.Start(np.zeros(2)))
+
+    @jax.jit
+    def residual(x):
+        empty = jnp.zeros(0)
+        return prepared._residual(Answer(x, empty, empty, prepared.objective(x)))
+
+    assert min(residual(np.full(2, 10.0**k)) for k in range(0, 40, 3)) > 1e-5
 
 
 def test_the_residual_does_not_depend_on_units():

@@ -28,19 +28,19 @@ def kkt_residual(model: LocalModel) -> Scalar:
     curvature = model.W(sizes.x) / sizes.x
     value = jnp.abs(model.weight * model.answer.value)
     hidden = jnp.minimum(curvature, jnp.sqrt(value) * jnp.sqrt(curvature))
-    r = _relative(model.reduced, sizes.stationarity + small * hidden)
+    r = _relative(program.domain, model.reduced, sizes.stationarity + small * hidden)
     errors = [
         _complementarity(program.domain, x / sizes.x, r) if program.confined else r,
-        _relative(model.g - s, sizes.feasibility),
+        _relative(program.cone, model.g - s, sizes.feasibility),
         _complementarity(program.cone, divide(s, sizes.feasibility, s), y / sizes.y),
     ]
     error = largest(jnp.concatenate(errors))
     return jnp.where(jnp.isfinite(value + largest(model.reduced)), error, jnp.nan)
 
 
-def _relative(error: Vector, size: Vector) -> Vector:
-    """The error over the size, kept below 1."""
-    return divide(error, size + jnp.abs(error))
+def _relative(cone: AbstractCone, error: Vector, size: Vector) -> Vector:
+    """The error over the size, kept below 1 by a factor that a whole block shares."""
+    return divide(error, size + by_block(cone, jnp.abs(error)))
 
 
 def _complementarity(cone: AbstractCone, s: Vector, y: Vector) -> Vector:

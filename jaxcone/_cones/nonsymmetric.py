@@ -238,7 +238,9 @@ def _normalise(
     size, least = _largest(v), negligible(v)
     if mu is not None:
         size = jnp.maximum(size, jnp.sqrt(jax.lax.stop_gradient(mu)))
-    empty, size = size == 0, power_of_two(size)
+    # The bound keeps the reciprocal normal: XLA flushes subnormal numbers to zero.
+    empty = size == 0
+    size = power_of_two(jnp.minimum(size, float(jnp.finfo(v.dtype).max) / 16))
     v = v / size
     inward = jax.lax.stop_gradient(cone._fixed_point(v.dtype))
     side = jnp.where(v == 0, -inward if cone._is_dual else inward, v)
@@ -247,7 +249,7 @@ def _normalise(
     )
     if mu is None:
         return _Normalised(size, v, nudged, None)
-    mu = mu / size / size
+    mu = mu * (1 / size) * (1 / size)  # XLA would merge two divisions, and overflow
     # The origin has no size for that floor to be relative to.
     size = jnp.where(empty, least, size)
     return _Normalised(

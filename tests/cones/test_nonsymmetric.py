@@ -233,6 +233,25 @@ def test_the_parts_of_an_interior_point_step(family, dual, rng):
         assert not step(alphas, *pair, ds, dy)[4].any()
 
 
+@pytest.mark.slow
+@families
+def test_smoothing_and_scaling_in_float32(family, rng):
+    @batched
+    def parts(alpha, v, mu):
+        cone = build(family, alpha)
+        s, y = cone._project(v, mu), cone.dual._project(-v, mu)
+        return s, y, cone._scaling(s, y)[0]
+
+    alphas, v = np.float32(exponents(rng)), np.float32(rng.normal(size=(COUNT, 3)))
+    s, y, R = parts(alphas, v, np.full(COUNT, 1e-4, np.float32))
+    assert R.dtype == np.float32
+    assert_allclose(np.einsum("nij,nkj,nk->ni", R, R, y, dtype=float), s, atol=0.05)
+    exact = parts(alphas, v, np.zeros(COUNT, np.float32))[0]
+    for scale in np.float32([1e-25, 1e25]):
+        found = parts(alphas, scale * v, np.zeros(COUNT, np.float32))[0]
+        assert_allclose(found / scale, exact, atol=1e-5)
+
+
 def test_a_product_has_one_group_whatever_the_exponents():
     cone = jc.Product(*map(jc.Power, np.linspace(0.01, 0.99, 3000)), jc.Exponential())
     assert [leaf.shape for leaf in jax.tree.leaves(cone)] == [(3000,)]

@@ -81,17 +81,15 @@ class _AbstractExponential(AbstractNonsymmetricCone):
         # (y, b) = t (p, q) with p + q = 1, so d t^2 - m t = 2 mu.
         p, q, larger = logistic(unknown)
         d, m = 1 - p * q, v[1] * p + v[0] * q
-        smoothing = 0 if mu is None else mu
         if mu is None:
-            rounding = float(jnp.finfo(v.dtype).eps) * (
-                jnp.abs(v[1]) * p + jnp.abs(v[0]) * q
-            )
-            dt = jnp.maximum(m, rounding)
+            # Past the end of the arc, the least t gives the residual its right sign.
+            terms = jnp.abs(v[1]) * p + jnp.abs(v[0]) * q
+            dt = jnp.maximum(m, float(jnp.finfo(v.dtype).eps) * terms)
         else:
             dt = factors(m, 2 * mu * d)[0]
         t = dt / d
         y, b = t * p, t * q
-        z, w, top = factors(v[2], y * b + smoothing)
+        z, w, top = factors(v[2], y * b + (0 if mu is None else mu))
         rho = (v[0] - v[1] * q) / dt
         if mu is None:
             # z / y is top / y or b / top, where y or b may have underflowed.
@@ -102,10 +100,9 @@ class _AbstractExponential(AbstractNonsymmetricCone):
             rho += mu / y / b * (1 - 2 * q * q / d)
             ratio = jnp.log(z / y)
         # Of two formulas for an entry, take the one that does not cancel.
-        x = jnp.where(unknown < 0, y * ratio - (0 if mu is None else mu / b), v[0] - b)
-        u = jnp.where(
-            unknown < 0, y - v[1], b * (ratio - 1) + (0 if mu is None else mu / y)
-        )
+        gap, barrier = (0, 0) if mu is None else (mu / b, mu / y)
+        x = jnp.where(unknown < 0, y * ratio - gap, v[0] - b)
+        u = jnp.where(unknown < 0, y - v[1], b * (ratio - 1) + barrier)
         return Candidate(ratio - rho, jnp.stack([x, y, z]), jnp.stack([-b, u, w]))
 
     def _odds(

@@ -19,7 +19,7 @@ V and V - I, so JAX can differentiate it to any order.
 
 import abc
 import math
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -176,7 +176,7 @@ class AbstractNonsymmetricCone(AbstractCone):
     ) -> tuple[Scalar, Scalar]:
         """Two numbers in the ratio of gamma to 1 - gamma."""
 
-    def _drift(self, tangent: Self, s: Vector, y: Vector, mu: Scalar | None) -> Pair:
+    def _drift(self, tangent: Any, s: Vector, y: Vector, mu: Scalar | None) -> Pair:
         """Changes of s and y that keep them a pair as the cone's own arrays change."""
         return jnp.zeros_like(s), jnp.zeros_like(y)
 
@@ -238,23 +238,20 @@ def _normalise(
     size, least = _largest(v), negligible(v)
     if mu is not None:
         size = jnp.maximum(size, jnp.sqrt(jax.lax.stop_gradient(mu)))
-    # The bound keeps the reciprocal normal: XLA flushes subnormal numbers to zero.
     empty = size == 0
+    # The bound keeps the reciprocal normal: XLA flushes subnormal numbers to zero.
     size = power_of_two(jnp.minimum(size, float(jnp.finfo(v.dtype).max) / 16))
     v = v / size
     inward = jax.lax.stop_gradient(cone._fixed_point(v.dtype))
     side = jnp.where(v == 0, -inward if cone._is_dual else inward, v)
-    nudged = jnp.where(
-        jnp.abs(v) < least, jnp.where(side < 0, -1, 1).astype(v.dtype) * least, v
-    )
+    nudge = jnp.where(side < 0, -1, 1).astype(v.dtype) * least
+    nudged = jnp.where(jnp.abs(v) < least, nudge, v)
     if mu is None:
         return _Normalised(size, v, nudged, None)
     mu = mu * (1 / size) * (1 / size)  # XLA would merge two divisions, and overflow
+    mu += jax.lax.stop_gradient(jnp.maximum(least - mu, 0))
     # The origin has no size for that floor to be relative to.
-    size = jnp.where(empty, least, size)
-    return _Normalised(
-        size, v, nudged, mu + jax.lax.stop_gradient(jnp.maximum(least - mu, 0))
-    )
+    return _Normalised(jnp.where(empty, least, size), v, nudged, mu)
 
 
 def _diagonal(cone: AbstractNonsymmetricCone, data: _Normalised) -> tuple[Flag, Vector]:
@@ -284,9 +281,8 @@ def _split(
     # The unknown is the logarithm of a ratio, which smoothing keeps within 1 / mu or so.
     if mu is None:
         skip, slopes = _diagonal(cone, data)
-        skip |= (cone._margin(data.nudged) >= 0) | (
-            cone._dual_margin(-data.nudged) >= 0
-        )
+        skip |= cone._margin(data.nudged) >= 0
+        skip |= cone._dual_margin(-data.nudged) >= 0
         limit = 1 / negligible(v) ** 2
     else:
         skip, slopes, limit = spoilt, 0, 8 - math.log(negligible(v))

@@ -15,7 +15,7 @@ the smaller of r and d keeps its digits.
 """
 
 import math
-from typing import ClassVar, Self
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -157,7 +157,7 @@ class _AbstractPower(AbstractNonsymmetricCone):
             jnp.abs(y[2]) * jnp.where(first, a[0] * n[1] ** 2, a[1] * n[0] ** 2),
         )
 
-    def _drift(self, tangent: Self, s: Vector, y: Vector, mu: Scalar | None) -> Pair:
+    def _drift(self, tangent: Any, s: Vector, y: Vector, mu: Scalar | None) -> Pair:
         # Hold x and d. Then log phi changes by log(x_1 / x_2), and the equations give
         # the changes of r and of y_i = (a_i (r d + mu) + mu) / x_i.
         a, change = self._weights(s.dtype), tangent.alpha.astype(s.dtype)

@@ -1,4 +1,4 @@
-"""The default complementarity method on the Siconos problems and on Kojima-Shindo."""
+"""The default complementarity method on public problems and on unplanted ones."""
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +7,7 @@ import numpy as np
 import jaxcone as jc
 from jaxcone.gallery.friction import coulomb_friction
 
+from . import _unplanted_maps as unplanted
 from ._harness import Table, data_folder
 from ._planted_maps import affine
 from ._siconos import friction_error, read_contact, read_lcp
@@ -41,6 +42,53 @@ def random_starts(count):
         yield [label, solved, *near.sum(axis=0), float(np.median(sol.steps))]
 
 
+@jax.jit
+@jax.vmap
+def between_bounds(M, q, lower, upper):
+    return jc.solve(jc.MixedComplementarity(affine, lower, upper, (M, q)))
+
+
+def integer_problems(count, n=4):
+    rng = np.random.default_rng(1)
+    M, q = unplanted.integer_data(rng, count, n)
+    for label, (lower, upper) in [
+        ("x >= 0", (0 * q, 0 * q + np.inf)),
+        ("mixed", unplanted.integer_bounds(rng, count, n)),
+    ]:
+        data = M, q, lower, upper
+        solvable = np.array(
+            [unplanted.solvable(*one) for one in zip(*data, strict=True)]
+        )
+        for dtype, digits in (
+            (np.float64, 0),
+            (np.float64, 6),
+            (np.float32, 0),
+            (np.float32, 3),
+        ):
+            rows, units = 10 ** rng.uniform(-digits, digits, (2, count, n))
+            scaled = (
+                rows[:, :, None] * M * units[:, None],
+                rows * q,
+                lower / units,
+                upper / units,
+            )
+            sol = between_bounds(*map(dtype, scaled))
+            solved = np.asarray(sol.success)
+            error = unplanted.clip_error(*data, np.asarray(sol.x) * units)[solved].max()
+            counts = (
+                solvable.sum(),
+                np.sum(solved & solvable),
+                np.sum(solved & ~solvable),
+            )
+            yield [
+                label,
+                dtype.__name__,
+                f"1e{digits}" if digits else "1",
+                *counts,
+                f"{error:.0e}",
+            ]
+
+
 def public(options):
     for path in sorted(data_folder(options, "contact").glob("*.dat")):
         W, q, mu = read_contact(path)
@@ -64,6 +112,20 @@ def run(options):
     ]
     yield Table(
         "kojima-shindo", header, list(random_starts(100 if options.quick else 1000))
+    )
+    header = [
+        "Bounds",
+        "Precision",
+        "Units",
+        "Solvable",
+        "Solved",
+        "False",
+        "Largest error",
+    ]
+    yield Table(
+        "integer-lcps",
+        header,
+        list(integer_problems(2000 if options.full else 100 if options.quick else 400)),
     )
     rows = [
         [

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._arrays import Scalar, Vector, divide, norm
+from .._backend.lanes import when
 from .._backend.platforms import pool_width
 from .._eigen.merge import Pairs
 from .._eigen.method import AbstractEigenMethod, AbstractSampler
@@ -24,8 +25,11 @@ from .._problem.sizes import noise
 from ..cfunctions._base import AbstractCFunction, as_cfunction, current
 from .normal_map import answer_at
 from .problem import Complementarity
-from .residual import regular_point, snap
+from .residual import natural_residual, regular_point, snap
 from .scales import Units
+
+_NEAR = 30
+"""The residual costs a Jacobian, so it waits for the natural one to be this near `tol`."""
 
 
 class CFunctionNewton(AbstractEigenMethod):
@@ -83,7 +87,8 @@ class CFunctionNewton(AbstractEigenMethod):
             assert start is not None
             x = regular_point(problem._function, problem._set, start.x)
             units = problem._assess(x).units.usual
-            system, point = _System(self.cfunction, problem, units), x / units.columns
+            system = _System(self.cfunction, problem, units, limits.tol)
+            point = x / units.columns
         run = iterate(LeastSquares(system.equations, system.error), point, limits)
         return Outcome(
             system.answer(run.point), run.status(limits), run.steps, run.history
@@ -101,6 +106,7 @@ class _System(eqx.Module):
     phi: AbstractCFunction
     problem: Complementarity
     units: Units
+    tol: float = eqx.field(static=True)
 
     def _function(self, x: Vector) -> Vector:
         return self.units.apply(self.problem._function)(x)
@@ -116,7 +122,13 @@ class _System(eqx.Module):
         return answer_at(self.problem._function, self._in_cone(x))
 
     def error(self, x: Vector) -> Scalar:
-        return self.problem._assess(self._in_cone(x)).residual
+        problem, x = self.problem, self._in_cone(x)
+        natural = natural_residual(problem._function, problem._set, x, self.units)
+        return when(
+            natural <= _NEAR * self.tol,
+            lambda pair: (pair[0], problem._assess(pair[0]).residual),
+            (x, natural),
+        )[1]
 
 
 class _EigenSystem(eqx.Module):

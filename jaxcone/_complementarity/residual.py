@@ -25,7 +25,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._arrays import Flag, Scalar, Vector, divide
+from .._arrays import Flag, Scalar, Vector, divide, largest
 from .._linalg.tolerances import epsilon, growth_limit
 from .._problem.base import default_tolerance
 from .._problem.sizes import noise
@@ -86,6 +86,15 @@ def snap(within: AbstractSet, x: Vector, units: Units) -> Vector:
     """
     tiny = within.by_block(jnp.abs(x)) < epsilon(x.dtype) * units.columns
     return jnp.where(tiny, within.anchor(x), x)
+
+
+def natural_residual(
+    function: Function, within: AbstractSet, x: Vector, units: Units
+) -> Scalar:
+    """`x - project(x - y)` in given units: a cheap stand-in for a large residual."""
+    u, v = x / units.columns, units.rows * function(x)
+    error = largest(u - within.over(units.columns).project(u - v))
+    return jnp.where(within.has_points(), error, jnp.inf)
 
 
 def assess(function: Function, within: AbstractSet, x: Vector) -> Assessment:

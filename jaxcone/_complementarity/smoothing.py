@@ -27,7 +27,6 @@ from .._arrays import (
     as_count,
     as_real,
     is_traced,
-    largest,
     select,
 )
 from .._backend.lanes import when
@@ -47,7 +46,7 @@ from .problem import (
     MixedComplementarity,
     is_matrix_free,
 )
-from .residual import Assessment, Scalings, regular_point, snap
+from .residual import Assessment, Scalings, natural_residual, regular_point, snap
 from .scales import Units
 from .sets import Box
 
@@ -272,9 +271,7 @@ class _SmoothingSteps(AbstractStrategy):
         """
         within, units = self.problem._set, attempt.units
         x = snap(within, within.project(units.columns * attempt.z), units)
-        u, v = x / units.columns, units.rows * self.problem._function(x)
-        natural = largest(u - within.over(units.columns).project(u - v))
-        natural = jnp.where(within.has_points(), natural, jnp.inf)
+        natural = natural_residual(self.problem._function, within, x, units)
         estimate = Assessment(
             natural, natural, jnp.array(False), last.memory.first_units
         )

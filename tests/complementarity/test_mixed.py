@@ -7,9 +7,9 @@ import pytest
 import scipy.sparse
 
 import jaxcone as jc
+from bench import _unplanted_maps as unplanted
 from jaxcone._complementarity.sets import Box
 from tests import reference
-from tests.complementarity import unplanted
 from tests.complementarity.test_residual import cournot
 from tests.complementarity.test_solve import affine
 

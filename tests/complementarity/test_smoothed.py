@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
+from bench import _unplanted_maps as unplanted
 from tests import reference
-from tests.complementarity import unplanted
 from tests.complementarity.test_solve import affine, natural
 
 pytestmark = pytest.mark.slow

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
-from tests.complementarity import unplanted
+from bench import _unplanted_maps as unplanted
 
 COUNT, ORDER = 250, 4
 """Each compiled solver takes this many problems of this order."""

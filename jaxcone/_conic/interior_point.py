@@ -23,17 +23,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._arrays import Flag, Scalar, Vector
+from .._arrays import Flag, Scalar, Vector, largest
 from .._cones.interior import Interior, centre, is_central, is_symmetric
 from .._linalg.tolerances import epsilon
 from .._newton.line_search import backtrack
 from .equilibration import Scales
 from .form import Form, Point, Triple
-from .kkt import AbstractKKT
+from .kkt import FORCING, AbstractKKT
 from .residuals import Balance, typical_slack
 
-_FORCING = 1e-3
-"""The share of the residuals that a linear solve may leave: less than a step removes."""
+_RESOLVED = 0.8
+"""As a power of eps: a relative error that no tolerance in use can notice."""
 _SPREAD = 0.4
 """As a power of 1 / eps: how far a multiplier may exceed costs that it must resolve."""
 _SHRINK = 0.8
@@ -92,6 +92,7 @@ class _Linearisation:
         form: Form,
         kkt: AbstractKKT,
         weights: Vector,
+        sizes: Vector,
         point: Triple,
         tau: Scalar,
         kappa: Scalar,
@@ -104,7 +105,7 @@ class _Linearisation:
         ry = form.times_A(x) + s - form.b * tau
         self.residual = jnp.append(rx, cone.scaling.scale(ry))
         self.gap = jnp.sum(cone.v**2) + tau * kappa
-        self.weights = weights
+        self.weights, self.sizes = weights, sizes
         self.degree = jnp.sum(weights * jnp.multiply(*centre(form.cone, x.dtype))) + 1
         self.proportional = jnp.pad(2 * cone.v, (x.size, 0)) - self.residual
         """The part of the right-hand side that theta multiplies."""
@@ -162,7 +163,7 @@ class _Linearisation:
             refined,
             lambda: self.factors.solve(
                 theta * self.proportional + jnp.pad(target.rhs, (n, 0)),
-                _FORCING * self.factors.size(self.residual),
+                self._accuracy(),
                 guess=step,
             ),
             lambda: (step, jnp.array(True)),
@@ -175,6 +176,17 @@ class _Linearisation:
         if not is_symmetric(self.form.cone):
             direction = self._shortened(direction)
         return direction, unit, ok
+
+    def _accuracy(self) -> Vector:
+        """For each row, a share of the relative error in rx, or in ry, times its terms."""
+        errors = self.factors.weighted(self.residual) / self.sizes
+        least = self.tau * epsilon(errors.dtype) ** _RESOLVED
+        return self.sizes * jnp.concatenate(
+            [
+                jnp.full_like(part, FORCING * largest(part) + least)
+                for part in jnp.split(errors, [self.point.x.size])
+            ]
+        )
 
     def _shortened(self, direction: _Direction) -> _Direction:
         """With a longest step that the nonsymmetric blocks accept too."""
@@ -217,7 +229,13 @@ def interior_point_step(
     """One step from a point inside the cones, and whether its systems were solved."""
     triple, tau, kappa = point.parts()
     at = _Linearisation(
-        balance.form(form), kkt, weights, balance.scale(triple), tau, kappa
+        balance.form(form),
+        kkt,
+        weights,
+        balance.sizes,
+        balance.scale(triple),
+        tau,
+        kappa,
     )
     direction, ok = at.predictor_and_corrector()
     # A short step means a poorly centred point, which should keep off the boundary.

@@ -11,13 +11,11 @@ from .._arrays import Flag, Vector, largest, select
 from .._cones.scaling import newton_scaling
 from .._linalg.tolerances import rounding
 from .form import Form, Point, Triple
-from .kkt import AbstractKKT, Factors
+from .kkt import FORCING, AbstractKKT, Factors
 from .residuals import Balance
 
 _SOLVES = 4
 _CONTRACTION = 0.1
-_FORCING = 1e-3
-"""The share of the errors that one solve may leave. The next one refines it."""
 
 
 def nearest_complementary(form: Form, balance: Balance, x: Vector, y: Vector) -> Point:
@@ -33,7 +31,7 @@ def full_step(
     """The x and z that Newton's step reaches, and whether its system was solved."""
     form, scaling = factors.form, factors.scaling
     rhs = -jnp.append(errors[: x.size], scaling.scale(errors[x.size :]))
-    step, ok = factors.solve(rhs, _FORCING * largest(rhs))
+    step, ok = factors.solve(rhs, FORCING * largest(rhs))
     x, y = x + step[: x.size], y + scaling.transposed(step[x.size :])
     return x, y - (form.b - form.times_A(x)), ok
 

@@ -15,15 +15,17 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..._arrays import Flag, LinearMap, Scalar, Vector, largest
+from ..._arrays import Flag, LinearMap, Scalar, Vector, divide, largest
 from ..._cones.scaling import Scaling, newton_scaling
 from ..._linalg.refinement import Refined, refine
 from ..form import Form
 
 SHIFT_WITHOUT_PIVOTING = 0.45
 """As a power of eps: the rounding errors of `A'A / shift` must stay below the shift."""
-_USABLE = 0.1
-"""A step serves an inexact Newton method if it leaves less than this of the residual."""
+FORCING = 1e-3
+"""The share of its errors that the solve for a step should leave."""
+_USABLE = 1 / FORCING
+"""A solve that misses its accuracy by this factor removes nothing."""
 
 
 class Factors(eqx.Module):
@@ -47,40 +49,41 @@ class Factors(eqx.Module):
     def refined(
         self,
         rhs: Vector,
-        accuracy: Scalar,
+        accuracy: Scalar | Vector,
         guess: Vector | None = None,
         relative: float = 0,
     ) -> Refined:
-        """The solution, and its residual with each row of `W A` at size 1 or less."""
-        weights = self._weights()
+        """The solution, and its residual in the rows of `weighted`.
+
+        If each row has an accuracy of its own, the residual is scaled to the largest.
+        """
+        ones, loosest = jnp.ones_like(rhs), jnp.max(accuracy)
+        weights = self.weighted(ones) * divide(loosest, accuracy, 1)
         return refine(
             lambda step: weights * self.times(step),
             lambda residual: self.approximate(residual / weights),
             weights * rhs,
-            accuracy,
+            loosest,
             self.memory,
             guess,
             relative,
         )
 
     def solve(
-        self, rhs: Vector, accuracy: Scalar, guess: Vector | None = None
+        self, rhs: Vector, accuracy: Scalar | Vector, guess: Vector | None = None
     ) -> tuple[Vector, Flag]:
         """(dx, u), refined towards the accuracy, and whether it is of use as a step."""
         if not self.memory:
             step = self.approximate(rhs) if guess is None else guess
             return step, jnp.isfinite(jnp.sum(step))
         step, residual, _ = self.refined(rhs, accuracy, guess)
-        enough = jnp.maximum(accuracy, _USABLE * self.size(rhs))
-        return step, jnp.isfinite(jnp.sum(residual)) & (largest(residual) <= enough)
+        usable = largest(residual) <= _USABLE * jnp.max(accuracy)
+        return step, usable & jnp.isfinite(jnp.sum(residual))
 
-    def size(self, rhs: Vector) -> Scalar:
-        """The norm in which accuracy is measured."""
-        return largest(self._weights() * rhs)
-
-    def _weights(self) -> Vector:
+    def weighted(self, rhs: Vector) -> Vector:
+        """A right-hand side with each row of `W A` scaled down to size 1."""
         gains = jnp.maximum(self.scaling.gains(self.form.b), 1)
-        return jnp.append(jnp.ones_like(self.form.q), 1 / gains)
+        return rhs / jnp.append(jnp.ones_like(self.form.q), gains)
 
 
 class AbstractKKT(eqx.Module):

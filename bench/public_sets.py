@@ -1,4 +1,4 @@
-"""Maros-Meszaros, SDPLIB and CBF: status, error and time beside Clarabel and SCS."""
+"""Public sets of convex programs: status, error and time beside Clarabel and SCS."""
 
 import csv
 import decimal
@@ -9,7 +9,7 @@ import jaxcone as jc
 from bench._harness import Table, data_folder, timed
 from bench._peers import Standard
 
-SETS = ["maros_meszaros", "sdplib", "cbf"]
+SETS = ["maros_meszaros", "sdplib", "cbf", "netlib", "cblib"]
 CLARABEL_ENTRIES = 2e7
 """Clarabel stores a dense block per PSD cone, of the cone's dimension squared."""
 
@@ -18,7 +18,9 @@ def judge(reference, status, value):
     """The error in the value, and whether the answer is right."""
     if not reference["value"]:
         wanted = (
-            "infeasible" if reference["status"] == "primal_infeasible" else "unbounded"
+            "infeasible"
+            if reference["status"] in ("primal_infeasible", "infeasible")
+            else "unbounded"
         )
         said = {"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
         return None, said.get(status, status) == wanted

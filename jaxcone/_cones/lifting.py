@@ -5,6 +5,7 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._arrays import Vector, matmul
 from .base import AbstractCone
@@ -22,7 +23,7 @@ class AbstractLifting(eqx.Module):
     """s is in the cone exactly when `apply(s, u)` is in `base` for some u."""
 
     base: Product
-    """A product of `Zero`, `Free` and symmetric blocks, with no arrays."""
+    """A product of the blocks that interior-point steps know."""
     extra: int = eqx.field(static=True)
     """The length of u."""
 
@@ -36,6 +37,17 @@ def lift(cone: AbstractCone) -> AbstractLifting | None:
     if all(map(_is_plain, as_product(cone)._groups)):
         return None
     return _lift(cone)
+
+
+def source_rows(cone: AbstractCone) -> np.ndarray | None:
+    """The one entry of s of which each lifted row is a multiple; None if rows mix."""
+    product = as_product(cone)
+    parts = []
+    for group, rows in zip(product._groups, product._layout.rows(), strict=True):
+        if not (_is_plain(group) or isinstance(group, Circular)):
+            return None
+        parts.append(rows if _is_plain(group) else np.column_stack([rows, rows[:, 0]]))
+    return np.concatenate([part.ravel() for part in parts])
 
 
 def _is_plain(block: AbstractCone) -> bool:
@@ -61,7 +73,7 @@ def _lift(cone: AbstractCone) -> AbstractLifting:
         return _lift(cone.cone)
     if _is_plain(cone):
         return _Unchanged(Product(cone), 0)
-    raise TypeError(f"{cone} cannot be written with symmetric cones.")
+    raise TypeError(f"{cone} cannot be written with the cones that have a barrier.")
 
 
 class _Unchanged(AbstractLifting):
@@ -115,7 +127,7 @@ class _OfProduct(AbstractLifting):
             for group, count in zip(cone._groups, counts, strict=True)
         )
         pairs = list(zip(self.groups, counts, strict=True))
-        self.base = Product(*(Product(*[group.base] * count) for group, count in pairs))
+        self.base = Product(*(_repeated(group.base, count) for group, count in pairs))
         self.extra = sum(group.extra * count for group, count in pairs)
 
     def apply(self, s: Vector, u: Vector) -> Vector:
@@ -124,3 +136,11 @@ class _OfProduct(AbstractLifting):
         apply = jax.vmap(lambda group, s, u: group.apply(s, u))
         parts = map(apply, self.groups, self.layout.split(s), extras.split(u))
         return jnp.concatenate([part.ravel() for part in parts])
+
+
+def _repeated(bases: Product, count: int) -> Product:
+    """The product of the bases of a group's blocks, whose arrays `vmap` has stacked."""
+    if not jax.tree.leaves(bases):
+        return Product(*[bases] * count)
+    blocks = (jax.tree.map(lambda a, k=k: a[k], bases) for k in range(count))
+    return Product(*blocks)

@@ -19,6 +19,7 @@ class Rows:
         self.equal, self.free = self._mask(Zero), self._mask(Free)
         self.one_sided = self._mask(Orthant) | self.free
         """The rows whose bound may be infinite."""
+        self.curved = ~(self.equal | self.one_sided)
 
     def _mask(self, kind: type) -> np.ndarray:
         mask = np.zeros(self.layout.size, bool)

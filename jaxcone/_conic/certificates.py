@@ -4,15 +4,16 @@
 
 Each zero is measured against its own terms, so that the certificate is exact for data
 within `tol` of the caller's, entry by entry. It is also measured against the margin, so
-that a solution would have to exceed the scale of the data by the factor 1 / tol, or
-`tol^(-2/3)` on a polyhedral cone.
+that a solution would have to exceed the scale of the data by the factor `tol^(-2/3)`,
+or by 1 / tol where a curved block takes part.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int
 
 from .._arrays import Flag, Scalar, Vector, divide, largest, select
 from .._cones.rows import Rows
@@ -53,39 +54,30 @@ def certify(
 def _certify(
     form: Form, scales: Scales, x: Vector, y: Vector, cut: Scalar, tol: float
 ) -> Certificate:
-    layout = Rows(form.cone).layout
-    # Within a curved block an entry is not measured against its own terms.
-    spread, margin = (
-        layout.spread,
-        tol if max(layout.widths, default=1) > 1 else tol ** (2 / 3),
-    )
-    multiplier = jnp.where(jnp.isinf(scales.multiplier), 0, scales.multiplier)
+    roles = Rows(form.cone)
+    spread, curved = roles.layout.spread, roles.curved
     x = _without_negligible(x, jnp.abs(x) / scales.columns, cut)
     y = jnp.where(form.off, 0, y)
     y = _without_negligible(y, spread(jnp.abs(y)) / scales.rows, cut)
     x, y = (divide(v, jnp.abs(jnp.sum(c * v))) for v, c in ((x, form.q), (y, form.b)))
-
     Ax, x_size, y_size = form.times_A(x), jnp.abs(x), spread(jnp.abs(y))
     s, polar = jax.vmap(form.cone._project)(jnp.stack([-Ax, -y]))
-    infeasible = jnp.all(jnp.abs(polar) <= tol * y_size) & _proves(
-        form.b * y,
-        form.times_At(y),
-        form.times_At(y_size, absolute=True),
-        scales.x,
-        tol,
-        margin,
-    )
+
+    terms, on_curved = form.times_At(y_size, absolute=True), jnp.any(curved & (y != 0))
+    infeasible = _proves(form.b * y, form.times_At(y), terms, scales.x, on_curved, tol)
+    infeasible &= jnp.all(jnp.abs(polar) <= tol * y_size)
+
+    multiplier = jnp.where(jnp.isinf(scales.multiplier), 0, scales.multiplier)
+    rows = spread(form.times_A(x_size, absolute=True))
     unbounded = _proves(
         form.q * x,
         jnp.append(form.times_P(x), Ax + s),
-        jnp.append(
-            form.times_P(x_size, absolute=True),
-            spread(form.times_A(x_size, absolute=True)),
-        ),
+        jnp.append(form.times_P(x_size, absolute=True), rows),
         jnp.append(scales.x, multiplier),
+        np.pad(curved, (x.size, 0)),
         tol,
-        margin,
     )
+
     status = jnp.where(unbounded, code(Status.unbounded), RUNNING)
     status = jnp.where(infeasible, code(Status.infeasible), status)
     return Certificate(status, Triple(x, y, s))
@@ -100,14 +92,17 @@ def _proves(
     errors: Vector,
     terms: Vector,
     typical: Vector,
+    curved: ArrayLike,
     tol: float,
-    margin: float,
 ) -> Flag:
-    """Whether margins that sum to -1 stand out from errors that ought to be zero."""
-    errors = jnp.abs(errors)
-    resolved = jnp.where(errors > rounding(errors.dtype) * terms, errors, 0)
-    return (
-        (jnp.sum(margins) < -tol * jnp.sum(jnp.abs(margins)))
-        & jnp.all(errors <= tol * terms)
-        & (largest(typical * resolved) <= margin)
-    )
+    """Whether margins that sum to -1 outweigh the errors, even for a distant solution.
+
+    In a curved block, an entry is not measured against its own terms alone. A vector of
+    size t can lie 1 / t outside and still seem a certificate, so t is limited there.
+    """
+    errors, noise = jnp.abs(errors), rounding(errors.dtype)
+    resolved = typical * jnp.where(errors > noise * terms, errors, 0)
+    strict = (resolved <= tol) & (typical * terms <= (8 * noise) ** -0.5)
+    outweighed = jnp.where(curved, strict, resolved <= tol ** (2 / 3))
+    stands_out = jnp.sum(margins) < -tol * jnp.sum(jnp.abs(margins))
+    return stands_out & jnp.all((errors <= tol * terms) & outweighed)

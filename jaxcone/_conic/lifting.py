@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import Vector
-from .._cones.lifting import AbstractLifting
+from .._cones.lifting import AbstractLifting, source_rows
 from .._cones.rows import Rows
 from .._linalg.krylov import krylov_solve
+from .._linalg.sparse.pattern import Pattern, ragged
 from .._newton.solution import Answer, Start
-from .._problem.matrices import times, to_dense
+from .._problem.matrices import Linear, Sparse, symmetric_part, times, to_dense
 from .form import Triple
 from .problem import ConicProgram
 
@@ -26,18 +27,36 @@ class Lifted(eqx.Module):
 
     def program(self) -> ConicProgram:
         old, k = self.original, self.lifting.extra
-        n, dtype = old.q.size, old.q.dtype
-        slacks = jnp.pad(to_dense(old.A).astype(dtype), ((0, 0), (0, k)))
-        extras = -jnp.eye(k, n + k, n, dtype=dtype)
+        A, P = self._matrices()
         return ConicProgram(
             q=jnp.pad(old.q, (0, k)),
-            A=jax.vmap(self.lifting.apply, 1, 1)(slacks, extras),
-            b=self.lifting.apply(old.b, jnp.zeros(k, dtype)),
+            A=A,
+            b=self.lifting.apply(old.b, jnp.zeros(k, old.b.dtype)),
             cone=self.lifting.base,
-            P=None if old.P is None else jnp.pad(to_dense(old.P), (0, k)),
+            P=P,
             offset=old.offset,
             maximize=old.maximize,
         )
+
+    def _matrices(self) -> tuple[Linear, Linear | None]:
+        """A and P. They stay sparse where the lifting only scales and repeats rows."""
+        old, k, form = self.original, self.lifting.extra, self.original._form
+        A, sources, dtype = form.A, source_rows(old.cone), old.q.dtype
+        if isinstance(A, Sparse) and sources is not None:
+            order = np.argsort(A.pattern.rows, kind="stable")
+            counts = np.bincount(A.pattern.rows, minlength=old.b.size)
+            rows, ranks = ragged(counts[sources])
+            slots = order[(np.cumsum(counts) - counts)[sources[rows]] + ranks]
+            weights = self.lifting.apply(jnp.ones_like(old.b), old.b[:0])
+            pattern = Pattern(
+                rows, A.pattern.columns[slots], (sources.size, old.q.size)
+            )
+            P = None if form.P is None else symmetric_part(form.P, old._sign)
+            return Sparse(pattern, weights[rows] * A.values[slots]), P
+        slacks = jnp.pad(to_dense(A).astype(dtype), ((0, 0), (0, k)))
+        extras = -jnp.eye(k, old.q.size + k, old.q.size, dtype=dtype)
+        P = None if old.P is None else jnp.pad(to_dense(old.P), (0, k))
+        return jax.vmap(self.lifting.apply, 1, 1)(slacks, extras), P
 
     def start(self, start: Start) -> Start:
         """The u and the base multiplier that fit a start, by least squares."""

@@ -107,7 +107,7 @@ def assess(form: Form, scales: Scales, point: Triple, in_cones: bool) -> Assessm
         x * g,
     )
     omega = linear + jnp.maximum(quadratic, jnp.minimum(terms, limit * typical))
-    limited = jnp.minimum(gamma, limit * scales.gradient)
+    limited = jnp.minimum(gamma, limit * _typical_gradient(form, scales, size, rho))
     noticed = jnp.maximum(form.times_A(1 / limited, absolute=True), rho / omega)
     eta = jnp.maximum(spread(jnp.abs(y)), 1 / spread(noticed))
     balance = Balance.between(jnp.append(size, eta), jnp.append(gamma, rho))
@@ -131,6 +131,20 @@ def assess(form: Form, scales: Scales, point: Triple, in_cones: bool) -> Assessm
     # On some back ends a reduction by `max` may drop a NaN.
     residual = jnp.where(jnp.isnan(merit), jnp.nan, jnp.max(jnp.abs(errors)))
     return Assessment(residual, merit, balance)
+
+
+def _typical_gradient(form: Form, scales: Scales, size: Vector, rho: Vector) -> Vector:
+    """gamma on the data, with a curved block's multiplier as large as its own costs.
+
+    The entries of such a block share one scale, so the data may suggest far too little.
+    """
+    roles = Rows(form.cone)
+    if not roles.curved.any():
+        return scales.gradient
+    costs = form.times_A(size * (size * jnp.abs(form.q)), absolute=True) / rho
+    multiplier = roles.layout.spread(costs) / typical_slack(form, scales)
+    multiplier = jnp.where(roles.curved, multiplier, 0)
+    return scales.gradient + form.times_At(multiplier, absolute=True)
 
 
 def _positive(sizes: Vector) -> Vector:

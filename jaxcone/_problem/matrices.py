@@ -13,7 +13,7 @@ from jax.experimental import sparse
 from jaxtyping import Array
 
 from .._arrays import Vector, as_real, is_traced, matmul
-from .._linalg.sparse import Pattern, product, row_maxima
+from .._linalg.sparse import Pattern, gather, product, row_maxima
 from .functions import as_operator, out_structure
 from .sizes import probes
 
@@ -140,7 +140,9 @@ def entrywise(function: Callable[[Array], Array], matrix: Linear) -> Linear:
 def rescaled(matrix: Linear, rows: Vector, columns: Vector) -> Linear:
     """`diag(rows) @ matrix @ diag(columns)`, for any matrix but an operator."""
     if isinstance(matrix, Sparse):
-        factors = rows[matrix.pattern.rows] * columns[matrix.pattern.columns]
+        factors = gather(rows, matrix.pattern.rows) * gather(
+            columns, matrix.pattern.columns
+        )
     elif isinstance(matrix, sparse.BCOO):
         i, j = matrix.indices.T
         factors = rows.at[i].get(mode="clip") * columns.at[j].get(mode="clip")

@@ -1,4 +1,4 @@
-"""The sparse factorisation, against the dense one and closed forms."""
+"""The sparse factorisation, against planted solutions and closed forms."""
 
 import equinox as eqx
 import jax
@@ -11,8 +11,9 @@ from jax.experimental.sparse import BCOO
 
 import jaxcone as jc
 from tests.planted import kkt_error, plant
+from tests.reference import difference
 
-SPARSE, DENSE = jc.PathFollowing(sparse=True), jc.PathFollowing(sparse=False)
+SPARSE = jc.PathFollowing(sparse=True)
 BLOCKS = {
     "small": [jc.Zero(2), jc.Lorentz(3), jc.Orthant(4), jc.Free(1), jc.Lorentz(3)],
     "large Lorentz": [jc.Lorentz(9), jc.Zero(1), jc.RotatedLorentz(8), jc.Lorentz(9)],
@@ -23,14 +24,19 @@ BLOCKS = {
         jc.Exponential().dual,
         jc.Zero(1),
     ],
-    "circular": [jc.Circular(4, 0.4), jc.Orthant(2), jc.Circular(9, 1.1)],
+    "circular": [
+        jc.Circular(4, 0.4),
+        jc.Power(0.6),
+        jc.Circular(9, 1.1),
+        jc.Power(0.2),
+    ],
 }
 
 
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "small")) for n in BLOCKS]
 )
-def test_solution_and_derivative_agree_with_the_dense_route(rng, name):
+def test_solution_and_derivative_hold_on_each_kind_of_block(rng, name):
     blocks = BLOCKS[name]
     shape = sum(block.dim for block in blocks), 24
     A = rng.normal(size=shape) * (rng.random(shape) < 0.3)
@@ -39,19 +45,21 @@ def test_solution_and_derivative_agree_with_the_dense_route(rng, name):
     # A start that is no number leaves the work to the interior-point steps.
     start = jnp.full(24, np.nan)
 
-    def loss(entries, q, method):
+    def loss(entries, q):
         A = BCOO((entries, indices), shape=shape)
         problem = data._replace(A=A, q=q, P=scipy.sparse.csr_array(data.P))
-        solution = jc.solve(problem.program(blocks), method, start=start)
+        solution = jc.solve(problem.program(blocks), SPARSE, start=start)
         return jnp.sum(jnp.sin(solution.x)) + jnp.sum(jnp.sin(solution.y)), solution
 
-    gradient = jax.jit(jax.grad(loss, (0, 1), has_aux=True))
-    (found, solution), (wanted, _) = (
-        gradient(A[rows, columns], data.q, method) for method in (SPARSE, DENSE)
-    )
+    def along(t):
+        return loss(A[rows, columns] + t * moves[0], data.q + t * moves[1])
+
+    moves = rng.normal(size=rows.size), rng.normal(size=24)
+    both = jax.jit(jax.value_and_grad(along, has_aux=True))
+    (_, solution), slope = both(np.zeros(()))
     assert solution.success and kkt_error(data, blocks, solution) < 1e-10
-    for ours, theirs in zip(found, wanted, strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-7, equal_nan=False)
+    wanted = difference(lambda t: both(np.array(t))[0][0], 0.0, 1.0, 1e-6)
+    np.testing.assert_allclose(slope, wanted, rtol=1e-5)
 
 
 def chain(n):

@@ -20,7 +20,7 @@ from ..._cones.base import AbstractCone
 from ..._cones.interior import Congruence
 from ..._cones.scaling import AbstractBlockScaling, Spectral
 from ..._cones.symmetric import AbstractSymmetricCone
-from ..._linalg.sparse import Pattern, product
+from ..._linalg.sparse import Pattern, gather, product
 from ..._linalg.sparse.pattern import ragged
 
 Blocks = Float[Array, "count width"]
@@ -95,6 +95,8 @@ class SmallBlocks(AbstractGroup):
         return self.width * (self.pair_blocks.size + self.count * self.width)
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.width == 1:
+            return self.first + self.entries.blocks, self.entries.columns
         nodes, (i, j) = self._nodes(self.width), np.tril_indices(self.width, -1)
         columns = np.repeat(self.pair_columns, self.width)
         rows = np.append(nodes[self.pair_blocks], nodes[:, i])
@@ -110,6 +112,8 @@ class SmallBlocks(AbstractGroup):
             jax.vmap(columns, (None, 0)), (0, None), axis_size=self.count
         )
         W, corner = by_block(blocks, identity)
+        if d == 1:
+            return gather(W.ravel(), self.entries.blocks) * A, corner.ravel()
         places = self.pair * d + self.entries.rows
         shape = self.pair_blocks.size * d, 1
         stored = product(Pattern(places, 0 * places, shape), A, jnp.ones(1, A.dtype))
@@ -163,7 +167,7 @@ class LorentzBlocks(AbstractGroup):
             )(units)
 
         across, extras = jax.vmap(of_block)(blocks)
-        return jnp.append(across[self.entries.blocks] * A, extras), jnp.asarray(
+        return jnp.append(gather(across, self.entries.blocks) * A, extras), jnp.asarray(
             self.signs, A.dtype
         )
 

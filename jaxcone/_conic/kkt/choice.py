@@ -53,9 +53,9 @@ def fits_in_memory(form: Form) -> bool:
     if _dense_fits(form):
         return True
     plan = _plan(form)
-    return (
-        plan is not None and plan.size <= _MEMORY and plan.analysis.entries <= _MEMORY
-    )
+    if plan is None or plan.size > _MEMORY:
+        return False
+    return plan.analysis.entries <= _MEMORY and plan.analysis.indices <= 6 * _MEMORY
 
 
 def _dense_fits(form: Form) -> bool:

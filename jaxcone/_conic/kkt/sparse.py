@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from ..._arrays import Vector
 from ..._cones.product import Layout
 from ..._cones.scaling import Scaling
-from ..._linalg.sparse import LDL, Analysis, Pattern, analyse, factor
+from ..._linalg.sparse import LDL, Analysis, Pattern, analyse, factor, gather
 from ..._linalg.tolerances import epsilon
 from ..._problem.matrices import Linear, Sparse, rescaled
 from ..form import Form
@@ -70,9 +70,9 @@ class SparseKKT(AbstractKKT):
         columns = form.by_column(jnp.ones_like(form.q))
         A = _values(rescaled(form.A, form.by_row(jnp.ones_like(form.b)), columns))
         P = A[:0] if form.P is None else _values(rescaled(form.P, columns, columns))
-        parts = [(P[plan.lower], jnp.full_like(columns, shift))]
+        parts = [(gather(P, plan.lower), jnp.full_like(columns, shift))]
         for group, blocks in zip(plan.groups, scaling.blocks, strict=True):
-            parts.append(group.values(A[group.entries.slots], blocks, shift))
+            parts.append(group.values(gather(A, group.entries.slots), blocks, shift))
         values, diagonal = map(jnp.concatenate, zip(*parts, strict=True))
         ldl = factor(plan.analysis, values, diagonal, plan.signs)
         solve = Partial(_Inverse.solve, _Inverse(form, scaling, ldl, plan, shift))

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,7 +129,6 @@ def _lowest(
     limits: Limits,
 ) -> Solution:
     problem, start, _ = problem._prepare(start)
-    problem = _with_patterns(problem)
     frozen = stop_gradient(problem)
     descent = Descent(_choose_solver(frozen))
     points = _first_points(
@@ -147,20 +145,17 @@ def _lowest(
     return equation.solution(root, outcome, limits.tol)
 
 
-def _with_patterns(problem: Eigenproblem) -> Eigenproblem:
-    """The problem with `Sparse` matrices, if it can be factored as a sparse one."""
-    matrices = list(map(with_pattern, problem._matrices().values(), problem._patterns))
-    if not all(isinstance(matrix, Sparse) for matrix in matrices):
-        return problem
-    if block_offsets(problem.cone).max() >= WIDEST_BLOCK:
-        return problem
-    return eqx.tree_at(lambda new: list(new._matrices().values()), problem, matrices)
+def _can_be_factored(problem: Eigenproblem) -> bool:
+    """Whether the matrices are sparse, with the patterns that the problem was made with."""
+    pairs = zip(problem._matrices().values(), problem._patterns, strict=False)
+    known = all(isinstance(with_pattern(*pair), Sparse) for pair in pairs)
+    return known and block_offsets(problem.cone).max() < WIDEST_BLOCK
 
 
 def _choose_solver(problem: Eigenproblem) -> AbstractDefiniteSolver:
     balanced, matrices = problem._balanced(), problem._matrices().values()
-    if all(isinstance(matrix, Sparse) for matrix in matrices):
-        return SparseCholesky(FactoredPencil(balanced))
+    if _can_be_factored(problem):
+        return SparseCholesky(FactoredPencil(balanced, problem._patterns))
     if problem._is_matrix_free(None) and not any(map(is_dense, matrices)):
         return ConjugateGradients(MatrixFreePencil(balanced))
     return Cholesky(DensePencil(balanced))

@@ -21,11 +21,14 @@ from .._linalg import sparse
 from .._linalg.dense import AbstractInverse
 from .._linalg.krylov import truncated_cg
 from .._linalg.tolerances import growth_limit, half_precision, rounding
-from .._problem.matrices import Sparse
+from .._problem.matrices import Sparse, with_pattern
 from .iterative import estimate_diagonal
 from .pencils import AbstractPencil, DensePencil, MatrixFreePencil, NewtonStep, System
 from .problem import NormalMap
 from .scaling import Balanced, length
+
+Patterns = tuple[sparse.Pattern | None, ...]
+"""Those of A and B. Products use the stored indices, which keeps the program small."""
 
 WIDEST_BLOCK = 32
 """V is dense on each block of the cone, so a wider one would fill a sparse factor."""
@@ -94,12 +97,12 @@ class ConjugateGradients(AbstractDefiniteSolver):
 
 
 class SparseCholesky(AbstractDefiniteSolver):
-    """For `Sparse` matrices on a cone of narrow blocks."""
+    """For sparse matrices of known pattern on a cone of narrow blocks."""
 
     pencil: "FactoredPencil"
 
     def solve(self, matrix: Penalised, rhs: Vector) -> tuple[Vector, Flag]:
-        entries = _assemble(matrix)
+        entries = _assemble(matrix, self.pencil.patterns)
         u = sparse.factor(*entries, np.ones(rhs.size)).solve(rhs)
         return u, sparse.is_definite(*entries) & jnp.all(jnp.isfinite(u))
 
@@ -115,15 +118,19 @@ def block_offsets(cone: AbstractCone) -> np.ndarray:
     )
 
 
-def _assemble(matrix: Penalised) -> tuple[sparse.Analysis, Vector, Vector]:
+def _assemble(
+    matrix: Penalised, patterns: Patterns
+) -> tuple[sparse.Analysis, Vector, Vector]:
     """The analysis, the lower triangle and a further diagonal of K."""
     balanced, parts = matrix.balanced, []
-    for M, factor in (balanced.A, 1), (balanced.B, -matrix.shift):
+    terms = (balanced.A, patterns[0], 1), (balanced.B, patterns[1], -matrix.shift)
+    for M, pattern, factor in terms:
         if M is not None:
-            assert isinstance(M.matrix, Sparse)
-            i, j = M.matrix.pattern.rows, M.matrix.pattern.columns
+            stored = with_pattern(M.matrix, pattern)
+            assert isinstance(stored, Sparse)
+            i, j = stored.pattern.rows, stored.pattern.columns
             lower = np.flatnonzero(i >= j)
-            parts.append((i[lower], j[lower], factor * M.matrix.values[lower]))
+            parts.append((i[lower], j[lower], factor * stored.values[lower]))
     # The product with the k-th unit vector of every block gives the k-th column of each.
     offsets, dtype = block_offsets(balanced.cone), matrix.shift.dtype
     units = jnp.asarray(
@@ -142,7 +149,7 @@ def _assemble(matrix: Penalised) -> tuple[sparse.Analysis, Vector, Vector]:
 
 
 def _bordered_solver(
-    balanced: Balanced, x: Vector, y: Vector, value: Scalar
+    balanced: Balanced, patterns: Patterns, x: Vector, y: Vector, value: Scalar
 ) -> Callable[[Vector, Scalar], tuple[Vector, Scalar]]:
     """Near a local minimum: (r, g) -> (dx, dlambda) with `<x, dx> = g` and
 
@@ -158,7 +165,7 @@ def _bordered_solver(
     margin = (jnp.minimum(jnp.abs(value) * mass, gap) / limit + noise) / mass
     _, jacobian = balanced.cone._linearise(x - y / (limit * gap))
     matrix = Penalised(balanced, jacobian, value - margin, limit * gap)
-    factors = sparse.factor(*_assemble(matrix), np.ones(x.size))
+    factors = sparse.factor(*_assemble(matrix, patterns), np.ones(x.size))
     v = factors.solve(Bx)
 
     def solve(r: Vector, g: Scalar) -> tuple[Vector, Scalar]:
@@ -175,9 +182,12 @@ class FactoredPencil(AbstractPencil):
     """Newton steps near a local minimum of a symmetric sparse problem."""
 
     balanced: Balanced
+    patterns: Patterns = eqx.field(static=True)
 
     def solve(self, system: System) -> NewtonStep:
-        solve = _bordered_solver(self.balanced, system.x, system.y, system.value)
+        solve = _bordered_solver(
+            self.balanced, self.patterns, system.x, system.y, system.value
+        )
         dx, dvalue = solve(-system.F, jnp.zeros_like(system.value))
         dy = (
             self.products(dx).multiplier(system.value)
@@ -197,10 +207,8 @@ class FactoredNormalMap(NormalMap):
     def inverse(self, root: Vector) -> AbstractInverse:
         x, _ = self.balanced.cone._linearise(root[:-1])
         value, y = root[-1] * self.unit, self.penalty * (x - root[:-1])
-        solve, Bx = (
-            _bordered_solver(self.balanced, x, y, value),
-            self.balanced.products(x).Bx,
-        )
+        solve = _bordered_solver(self.balanced, self.problem._patterns, x, y, value)
+        Bx = self.balanced.products(x).Bx
 
         def approximate(rhs: Vector) -> Vector:
             dx, dvalue = solve(self.penalty * rhs[:-1], rhs[-1])

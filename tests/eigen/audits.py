@@ -11,37 +11,42 @@ import scipy.sparse
 
 import jaxcone as jc
 
-from .truth import lorentz_values, pareto_pairs, violation
-
-BAR_MINIMUM = (np.pi**2 * 64**2) ** (1 / 3)
+from .truth import lorentz_pairs, lorentz_values, pareto_pairs, violation
 
 
 def damaging_bar(cells, b=4.0, c=4.0):
-    """A, the cone and B for beta'^2 + b (v' - c beta)^2 over beta^2, by linear elements."""
+    """A, the cone and B for beta'^2 + b (v' - c beta)^2 over beta^2, by linear elements.
+
+    The strain takes the midpoint rule, and the mass is lumped.
+    """
     ends, h = {"offsets": [0, 1], "shape": (cells, cells + 1)}, 1 / cells
     slope = scipy.sparse.diags_array([-1 / h, 1 / h], **ends).tocsr()
     mean = scipy.sparse.diags_array([0.5, 0.5], **ends)
-    mass = h * mean.T @ mean + h**3 / 12 * slope.T @ slope
+    mass = scipy.sparse.diags_array(h * mean.sum(axis=0))
     strain = slope[:, 1:-1]
     coupling = -b * c * h * strain.T @ mean
     A = scipy.sparse.block_array(
         [
             [b * h * strain.T @ strain, coupling],
-            [coupling.T, h * slope.T @ slope + b * c**2 * mass],
+            [coupling.T, h * slope.T @ slope + b * c**2 * h * mean.T @ mean],
         ]
     )
     B = scipy.sparse.block_diag([scipy.sparse.coo_array((cells - 1,) * 2), mass])
     return A, jc.Product(jc.Free(cells - 1), jc.Orthant(cells + 1)), B
 
 
-def true_values(cone, A):
-    """The spectrum of a generic matrix on the orthant or a Lorentz cone."""
+def true_pairs(cone, A):
+    """The eigenpairs of a generic matrix on the orthant or a Lorentz cone."""
     if isinstance(cone, jc.Lorentz):
-        return lorentz_values(A)
-    return np.array([value for value, _ in pareto_pairs(A, np.eye(len(A)))])
+        return lorentz_pairs(A)
+    return pareto_pairs(A, np.eye(len(A)))
 
 
-def simplex_minima(matrices):
+def true_values(cone, A):
+    return np.array([value for value, _ in true_pairs(cone, A)])
+
+
+def pareto_minima(matrices):
     """The least Pareto eigenvalue of each symmetric matrix, over all supports."""
     n, least = matrices.shape[1], np.full(len(matrices), np.inf)
     for code in range(1, 2**n):
@@ -61,7 +66,7 @@ def lowest_agreement(rng, cone, count, dtype=np.float64):
     if isinstance(cone, jc.Lorentz):
         least = np.array([lorentz_values(matrix)[0] for matrix in A])
     else:
-        least = simplex_minima(A)
+        least = pareto_minima(A)
     close = np.abs(np.asarray(sol.value) - least) <= (
         1e-8 if dtype == np.float64 else 1e-4
     )
@@ -112,7 +117,8 @@ def audit_branches(rng, cone, families, starts=4):
     counts = collections.Counter()
     for A, dA in rng.uniform(-1, 1, (families, 2, cone.dim, cone.dim)):
         A, dA = (A + A.T, dA + dA.T) if rng.integers(2) else (2 * A, 2 * dA)
-        points = cone.project(rng.normal(size=(starts, cone.dim)))
+        vectors = rng.permutation([x for _, x in true_pairs(cone, A)])[:starts]
+        points = np.resize(vectors, (starts, cone.dim))
         small, large = (
             jax.device_get(branches(A, dA, g, points)) for g in (fine, coarse)
         )
@@ -121,7 +127,7 @@ def audit_branches(rng, cone, families, starts=4):
             return len(true_values(cone, A + t * dA))
 
         spectra = {k: true_values(cone, A + fine[k] * dA) for k in range(0, 201, 10)}
-        for lane in range(starts):
+        for lane in range(len(vectors)):
             length = int(np.sum(small.success[lane]))
             values, x = small.value[lane, :length], small.x[lane, :length]
             counts["branches"] += 1

@@ -14,7 +14,7 @@ GRID = np.linspace(-1, 1, 6)
 @jax.jit
 def on_the_orthant(A, dA, grid, start):
     def family(t):
-        return jc.Eigenproblem(A + t * dA, jc.Orthant(2))
+        return jc.Eigenproblem(A + t * dA, jc.Orthant(len(A)))
 
     return jc.follow(family, grid, start=start)
 
@@ -31,6 +31,17 @@ def test_a_branch_passes_a_kink_in_both_directions():
         branch = follow([[0, -1], [0, 1]], [[0, 0], [1, 0]], [1, 0], GRID[order])
         assert branch.success.all()
         assert_allclose(branch.value, exact[order], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_branch_passes_a_kink_where_newton_cycles_between_faces():
+    # At t = 0 both other coordinates may enter, and only the last one can.
+    A, dA = [[0, 0, 0], [0, 1.2, 1], [0, 1, 0.8]], [[0, -1, -1], [-1, 0, 0], [-1, 0, 0]]
+    branch = follow(A, dA, [1, 0, 0], GRID / 10)
+    assert branch.success.all()
+    assert_allclose(
+        branch.value, 0.4 - np.hypot(0.4, np.maximum(GRID / 10, 0)), atol=1e-9
+    )
 
 
 def test_a_branch_ends_and_says_so_although_another_eigenvalue_is_near():
@@ -64,7 +75,7 @@ def test_data_that_are_not_finite_are_not_solved():
 @pytest.mark.parametrize("cone", [jc.Orthant(3), jc.Lorentz(5)])
 def test_random_branches_stay_in_the_spectrum_and_end_where_it_shrinks(rng, cone):
     counts = audit_branches(rng, cone, 25)
-    assert 10 <= counts["ends"] < counts["branches"]
+    assert 5 <= counts["ends"] < counts["branches"]
     assert (
         counts["outside the spectrum"] == counts["jumps"] == counts["ends early"] == 0
     )

@@ -15,19 +15,25 @@ def uniform_matrix(rng, n, symmetric=False):
     return (A + A.T) / 2 if symmetric else A
 
 
-def lorentz_values(A):
-    """The Lorentz spectrum of a generic matrix, from two ordinary eigenproblems."""
+def lorentz_pairs(A):
+    """The Lorentz eigenpairs of a generic matrix, from two ordinary eigenproblems."""
     a, b, c, D = A[0, 0], A[0, 1:], A[1:, 0], A[1:, 1:]
     identity = np.eye(len(D))
     values, vectors = np.linalg.eig(A)
     inside = np.abs(vectors[0]) > np.linalg.norm(vectors[1:], axis=0)
-    found = list(values[inside & (values.imag == 0)].real)
+    kept = np.flatnonzero(inside & (values.imag == 0))
+    pairs = [(values[i].real, vectors[:, i].real / vectors[0, i].real) for i in kept]
     shifts = np.linalg.eigvals(np.block([[D, np.outer(c, c)], [identity, D.T]]))
     for shift in shifts[shifts.imag == 0].real:
-        head = a - b @ np.linalg.solve(D - shift * identity, c)
-        if head >= shift:
-            found.append((head + shift) / 2)
-    return np.sort(found)
+        u = -np.linalg.solve(D - shift * identity, c)
+        if a + b @ u >= shift:
+            pairs.append(((a + b @ u + shift) / 2, np.append(1, u)))
+    return sorted(pairs, key=lambda pair: pair[0])
+
+
+def lorentz_values(A):
+    """Their eigenvalues, in ascending order."""
+    return np.array([value for value, _ in lorentz_pairs(A)])
 
 
 def violation(A, blocks, x, value, B=None, size=None):

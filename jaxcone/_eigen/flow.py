@@ -146,7 +146,7 @@ class Flow(AbstractStrategy):
         far = 0 if self.pencil.balanced.C is None else 1 / epsilon(weights.dtype)
         return Attempt.new(draw, far * draw.side, length(weights) / weights.size**0.5)
 
-    def attempt_at(self, start: Start) -> Attempt:
+    def attempt_at(self, start: Start, least_penalty: Scalar | float = 0) -> Attempt:
         """A damped attempt from z = x - y, given in the caller's units."""
         balanced = self.pencil.balanced
         x, y = balanced.enter(start.x, start.x if start.y is None else start.y)
@@ -166,7 +166,7 @@ class Flow(AbstractStrategy):
                 value = jnp.where(misfits[1] < misfits[0], roots[1], value)
         y = products.multiplier(value) if start.y is None else y
         penalty = jnp.maximum(self._gap(x, value), length(y) / _LARGEST_MULTIPLIER)
-        zero = jnp.zeros_like(value)
+        penalty, zero = jnp.maximum(penalty, least_penalty), jnp.zeros_like(value)
         draw = Draw(x - divide(y, penalty), code(0), zero, zero)
         return Attempt.new(draw, value, penalty)
 

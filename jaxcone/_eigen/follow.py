@@ -223,7 +223,9 @@ class _Continuation(NamedTuple):
     ) -> tuple[Outcome, Flag]:
         tol = self.limits.tol
         flow = Flow(PseudoTransient()._pencil(problem), None, tol)
-        attempt = flow.attempt_at(Start(guess.x, guess.y, guess.value))
+        # Past a kink the predicted y leaves its cone, and must move x only a little.
+        typical = jnp.median(flow.pencil.balanced.weights)
+        attempt = flow.attempt_at(Start(guess.x, guess.y, guess.value), typical)
         # Where several faces meet, Newton's method may cycle among the wrong ones. Noise
         # too small for a jump starts each retry on another.
         retry = last.failed & (last.step <= self.negligible * self.span)

@@ -78,6 +78,8 @@ class Form(eqx.Module):
     """The rows that cannot bind. They read `0 x <= b` with a finite b > 0."""
     columns: Vector | None = None
     rows: Vector | None = None
+    ridge: Vector | None = None
+    """A diagonal that is added to the stored P."""
 
     def scaled(self, columns: Vector, rows: Vector) -> Self:
         """The program in `x / columns`, `y / rows` and `s * rows`."""
@@ -114,10 +116,9 @@ class Form(eqx.Module):
 
     def times_P(self, x: Vector, *, absolute: bool = False) -> Vector:
         """`P x`, or `abs(P) x`."""
-        if self.P is None:
-            return jnp.zeros_like(x)
-        multiply = absolute_times if absolute else times
-        return self.by_column(multiply(self.P, self.by_column(x)))
+        multiply, x = absolute_times if absolute else times, self.by_column(x)
+        image = jnp.zeros_like(x) if self.P is None else multiply(self.P, x)
+        return self.by_column(image if self.ridge is None else image + self.ridge * x)
 
     def times_A(self, x: Vector, *, absolute: bool = False) -> Vector:
         """`A x`, or `abs(A) x`."""
@@ -139,6 +140,7 @@ class Form(eqx.Module):
             if self.P is None
             else to_dense(self.P).astype(dtype)
         )
+        P = P if self.ridge is None else P + jnp.diag(self.ridge)
         A = to_dense(self.A).astype(dtype)
         return columns[:, None] * P * columns[None, :], rows[:, None] * A * columns[
             None, :

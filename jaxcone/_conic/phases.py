@@ -1,5 +1,6 @@
 """The order of the steps: Newton from a start, the interior point, and polishing."""
 
+import dataclasses
 import enum
 import functools
 from typing import NamedTuple
@@ -25,6 +26,8 @@ from .kkt import AbstractKKT
 from .polish import nearest_complementary, polishing_step
 from .residuals import Assessment, Balance, assess, typical_balance
 
+_PROXIMAL = 0.01
+"""The share of `tol` by which the proximal term moves the gradient at a typical x."""
 _GAIN = 0.5
 _NEWTON_PATIENCE = 3
 """The Newton steps in a row that may fail to halve the error, while active sets settle."""
@@ -33,10 +36,19 @@ _PATH_PATIENCE = 10
 
 
 class _Phase(enum.IntEnum):
+    """In order. The odd ones take interior-point steps, and the even ones Newton steps."""
+
     start = 0
     interior = 1
     polish = 2
-    done = 3
+    proximal = 3
+    """The path again, with a tiny multiple of `norm(x)^2` added to the objective.
+
+    Where the dual has no solution, x drifts off and the path tends to neither a solution
+    nor a certificate. The term holds x, and changes the gradient by less than `tol`.
+    """
+    proximal_polish = 4
+    done = 6
 
 
 class _Iterate(NamedTuple):
@@ -49,8 +61,15 @@ class _Iterate(NamedTuple):
     gaps: Progress
     least: Scalar
     """The least residual in this phase."""
-    met: Flag
-    """Whether any point has met the tolerance."""
+    best: Scalar
+    """The least residual of all."""
+
+    @property
+    def on_path(self) -> Flag:
+        return self.phase % 2 == 1
+
+    def is_in(self, phase: _Phase) -> Flag:
+        return self.phase == int(phase)
 
 
 class Phases(AbstractStrategy):
@@ -87,110 +106,105 @@ class Phases(AbstractStrategy):
         status = jnp.where(jnp.isnan(residual), code(Status.nonfinite), status)
         phase = jnp.where(started, code(_Phase.start), code(_Phase.interior))
         phase = jnp.where(status == RUNNING, phase, code(_Phase.done))
-        memory = _entering(phase, point, balance, residual <= self.tol)
+        memory = _entering(phase, point, balance, residual)
         return State(point, residual, memory, status=status, provisional=True)
 
     def step(self, state: State) -> State:
         old: _Iterate = state.memory
-        interior = old.phase == int(_Phase.interior)
-        newton = ~interior & (old.phase != int(_Phase.done))
-        point, ok = self._take_step(old, interior, newton)
+        point, ok = self._take_step(old)
         assessment = assess(self.form, self.scales, point.normalised(), in_cones=True)
-        new, over = self._progress(old, point, assessment, ok)
-
-        last = over & newton & (new.met | (old.phase == int(_Phase.polish)))
-        failure = jnp.where(ok, code(Status.stalled), code(Status.linear_solve_failed))
-        status = jnp.where(
-            last, jnp.where(new.met, code(Status.solved), failure), RUNNING
-        )
+        new = self._record(old, point, assessment)
+        over = self._is_over(old, new, assessment.residual, ok)
+        status = jnp.where(over, self._outcome(new, ok), RUNNING)
         status, proof = self._certify(old, new, status)
 
         # A step that broke down is not taken.
-        sound, residual = jnp.isfinite(assessment.residual), assessment.residual
+        sound = jnp.isfinite(assessment.residual)
         point, residual = select(
-            sound, (point, residual), (state.point, state.residual)
+            sound, (point, assessment.residual), (state.point, state.residual)
         )
         new = select(over, self._next_phase(new, old, sound), new)
-        new = new._replace(
-            phase=jnp.where(status == RUNNING, new.phase, code(_Phase.done))
-        )
+        phase = jnp.where(status == RUNNING, new.phase, code(_Phase.done))
         # An exactly complementary point beats the path's, even by a larger residual.
-        final = last & sound & (residual <= jnp.minimum(self.tol, 10 * old.least))
+        final = sound & (residual <= jnp.minimum(self.tol, 10 * old.least))
         return State(
             select(is_certificate(status), proof, point),
             residual,
-            new,
-            kind=jnp.where(interior, code(StepKind.path), code(StepKind.newton)),
+            new._replace(phase=phase),
+            kind=jnp.where(old.on_path, code(StepKind.path), code(StepKind.newton)),
             status=status,
-            provisional=~final,
+            provisional=~final | (status == RUNNING),
         )
 
-    def _take_step(
-        self, old: _Iterate, interior: Flag, newton: Flag
-    ) -> tuple[Point, Flag]:
+    def _take_step(self, old: _Iterate) -> tuple[Point, Flag]:
         """The step of each lane's own kind, and whether its systems were solved."""
-        form, result = self.form, (old.point, jnp.array(True))
-        weights, _ = path_weights(form, self.scales)
-        for needed, step, data in (
-            (
-                interior,
-                interior_point_step,
-                (form, self.interior_kkt, old.balance, weights),
-            ),
-            (newton, polishing_step, (form, self.newton_kkt, old.balance)),
-        ):
-            result = when_lane(
-                needed,
-                lambda data, result, step=step: step(*data, result[0]),
-                data,
-                result,
-                self.newton_kkt.lanes,
-            )
-        return result
+        form, scales, lanes = self.form, self.scales, self.newton_kkt.lanes
+        ridge = _PROXIMAL * self.tol * scales.least_gradient / scales.least_x
+        held = dataclasses.replace(
+            form, ridge=jnp.where(old.is_in(_Phase.proximal), ridge, 0)
+        )
+        result = when_lane(
+            old.on_path,
+            lambda data, result: interior_point_step(*data, result[0]),
+            (held, self.interior_kkt, old.balance, path_weights(form, scales)[0]),
+            (old.point, jnp.array(True)),
+            lanes,
+        )
+        return when_lane(
+            ~old.on_path & ~old.is_in(_Phase.done),
+            lambda data, result: polishing_step(*data, result[0]),
+            (form, self.newton_kkt, old.balance),
+            result,
+            lanes,
+        )
 
-    def _progress(
-        self, old: _Iterate, point: Point, assessment: Assessment, ok: Flag
-    ) -> tuple[_Iterate, Flag]:
-        """The iterate after a step, and whether its phase is over."""
-        (residual, merit, balance), tol = assessment, self.tol
-        interior = old.phase == int(_Phase.interior)
-        errors = old.errors.after(merit, _GAIN)
-        gaps, met = old.gaps.after(self._gap(point), _GAIN), old.met | (residual <= tol)
-        on_path = errors.stalled(_PATH_PATIENCE) & gaps.stalled(_PATH_PATIENCE)
-        on_path |= (residual <= tol) | (~ok & (residual <= tol**0.5))
-        # One more Newton step doubles the digits, so they go on past the tolerance.
-        target = jnp.where(
-            self.warm & (old.phase == int(_Phase.start)),
-            max(tol / 100, self._exact),
-            self._exact,
+    def _record(self, old: _Iterate, point: Point, assessment: Assessment) -> _Iterate:
+        """The iterate after a step."""
+        residual, merit, balance = assessment
+        errors, gaps = (
+            old.errors.after(merit, _GAIN),
+            old.gaps.after(self._gap(point), _GAIN),
         )
-        exact = (residual <= target.astype(residual.dtype)) | (
-            (residual <= tol) & (old.least <= tol)
-        )
-        by_newton = exact | errors.stalled(jnp.where(met, 1, _NEWTON_PATIENCE))
-        over = jnp.where(interior, on_path, by_newton)
-        least = jnp.fmin(old.least, residual)
-        new = _Iterate(point, balance, old.phase, errors, gaps, least, met)
-        return new, over | ~jnp.isfinite(residual)
+        least, best = jnp.fmin(old.least, residual), jnp.fmin(old.best, residual)
+        return _Iterate(point, balance, old.phase, errors, gaps, least, best)
 
     def _gap(self, point: Point) -> Scalar:
         """`s'y + tau kappa` for the point normalised, down to the level of rounding."""
         (x, y, s), tau, kappa = point.parts()
-        initial = initial_point(self.form, self.scales).parts()[0]
-        typical = jnp.append(
-            self.scales.x, jnp.where(initial.y == 0, jnp.inf, initial.y)
-        )
+        first = initial_point(self.form, self.scales).parts()[0].y
+        typical = jnp.append(self.scales.x, jnp.where(first == 0, jnp.inf, first))
         size = tau + largest(jnp.append(x, y) / typical)
         gap = (jnp.sum(s * y) + tau * kappa) / size**2
         return jnp.maximum(gap, epsilon(y.dtype) * self._lightest)
+
+    def _is_over(
+        self, old: _Iterate, new: _Iterate, residual: Scalar, ok: Flag
+    ) -> Flag:
+        """Whether the phase has reached its aim, stalled or broken down."""
+        tol = self.tol
+        path = new.errors.stalled(_PATH_PATIENCE) & new.gaps.stalled(_PATH_PATIENCE)
+        path |= (residual <= tol) | (~ok & (residual <= tol**0.5))
+        # One more Newton step doubles the digits, so they go on past the tolerance.
+        newton = (residual <= self._exact) | (jnp.maximum(residual, old.least) <= tol)
+        newton |= self.warm & old.is_in(_Phase.start) & (residual <= tol / 100)
+        newton |= new.errors.stalled(jnp.where(new.best <= tol, 1, _NEWTON_PATIENCE))
+        return jnp.where(old.on_path, path, newton) | ~jnp.isfinite(residual)
+
+    def _outcome(self, new: _Iterate, ok: Flag) -> Int[Array, ""]:
+        """The status at the end of a phase, which is `RUNNING` if another follows."""
+        near = new.is_in(_Phase.polish) & (new.best <= self.tol**0.5)
+        failure = jnp.where(ok, code(Status.stalled), code(Status.linear_solve_failed))
+        status = jnp.where(near | new.is_in(_Phase.proximal_polish), failure, RUNNING)
+        return jnp.where(
+            ~new.on_path & (new.best <= self.tol), code(Status.solved), status
+        )
 
     def _next_phase(self, new: _Iterate, old: _Iterate, sound: Flag) -> _Iterate:
         """The path begins afresh, and polishing at the path's last sound point."""
         form, scales = self.form, self.scales
         fresh = initial_point(form, scales), typical_balance(form, scales)
         end = select(sound, (new.point, new.balance), (old.point, old.balance))
-        point, balance = select(old.phase == int(_Phase.start), fresh, end)
-        return _entering(old.phase + 1, point, balance, new.met)
+        return _entering(old.phase + 1, *select(old.on_path, end, fresh), new.best)
 
     def _certify(
         self, old: _Iterate, new: _Iterate, status: Int[Array, ""]
@@ -201,18 +215,14 @@ class Phases(AbstractStrategy):
         stop it short, the singular Newton systems that follow have one for their step.
         """
         _, tau, kappa = new.point.parts()
-        diverging = (old.phase == int(_Phase.interior)) & (kappa > tau * self._lightest)
-        polishing = old.phase == int(_Phase.polish)
+        diverging = old.on_path & (kappa > tau * self._lightest)
+        polishing = old.is_in(_Phase.polish) | old.is_in(_Phase.proximal_polish)
         step = jax.tree.map(jnp.subtract, new.point, old.point)
-        needed, point = (
-            (diverging | polishing) & ~new.met,
-            select(polishing, step, new.point),
-        )
         return when_lane(
-            needed,
+            (diverging | polishing) & ~(new.best <= self.tol),
             functools.partial(_certified, tol=self.tol),
             (self.form, self.scales),
-            (status, point),
+            (status, select(polishing, step, new.point)),
         )
 
     @property
@@ -227,10 +237,10 @@ class Phases(AbstractStrategy):
 
 
 def _entering(
-    phase: Int[Array, ""], point: Point, balance: Balance, met: Flag
+    phase: Int[Array, ""], point: Point, balance: Balance, best: Scalar
 ) -> _Iterate:
     fresh = Progress.start(point.entries[0])
-    return _Iterate(point, balance, phase, fresh, fresh, fresh.record, met)
+    return _Iterate(point, balance, phase, fresh, fresh, fresh.record, best)
 
 
 def _certified(

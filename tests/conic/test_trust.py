@@ -115,7 +115,7 @@ def test_a_program_without_an_interior_point_gets_no_wrong_value():
     cone = jc.Product(jc.Zero(1), jc.Orthant(1), jc.Lorentz(3), jc.PSD(2))
     solution = jc.solve(jc.ConicProgram([0.0, -1, 0, 0], A, b, cone))
     assert solution.status.name in ("solved", "inaccurate")
-    assert not solution.success or solution.value == pytest.approx(1, abs=1e-6)
+    assert solution.value == pytest.approx(1, abs=1e-6)
 
 
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csc_array])

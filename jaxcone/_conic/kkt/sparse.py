@@ -70,7 +70,8 @@ class SparseKKT(AbstractKKT):
         columns = form.by_column(jnp.ones_like(form.q))
         A = _values(rescaled(form.A, form.by_row(jnp.ones_like(form.b)), columns))
         P = A[:0] if form.P is None else _values(rescaled(form.P, columns, columns))
-        parts = [(gather(P, plan.lower), jnp.full_like(columns, shift))]
+        ridge = 0 if form.ridge is None else form.ridge
+        parts = [(gather(P, plan.lower), shift + ridge * columns**2)]
         for group, blocks in zip(plan.groups, scaling.blocks, strict=True):
             parts.append(group.values(gather(A, group.entries.slots), blocks, shift))
         values, diagonal = map(jnp.concatenate, zip(*parts, strict=True))

@@ -24,7 +24,7 @@ def multiply(matrix: Any, vector: Vector) -> Vector:
     """The product with a constant SciPy matrix."""
     matrix = matrix.tocoo()
     values = jnp.asarray(matrix.data.astype(vector.dtype))
-    return product(Pattern(*matrix.coords, matrix.shape), values, vector)
+    return product(Pattern(matrix.row, matrix.col, matrix.shape), values, vector)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +112,7 @@ def conic_data(form: Any, m: int, reductions: Sequence[Any]) -> ConicData:
 
     def affine(size: int, places: Any, columns: Any, values: Any) -> Affine:
         matrix = scipy.sparse.csr_array((values, (places, columns)), (size, width))
-        return Affine((matrix @ inputs).sorted_indices())
+        return Affine(scipy.sparse.csr_array(matrix @ inputs).sorted_indices())
 
     def matrix(tensor: Any, height: int, sign: int) -> AffineMatrix:
         places, parameters, values = span(tensor, 0, height * n)

@@ -48,7 +48,7 @@ class _SparseStuffing(ConeMatrixStuffing):
         quadratic, narrow = _quadratic(objective), copy.copy(extractor)
         own = InverseData(cp.Problem(cp.Minimize(quadratic)))
         narrow.param_to_size, narrow.param_id_map = own.param_to_size, own.param_id_map
-        P = scipy.sparse.coo_array(narrow.quad_form(quadratic)[0])
+        P: Any = scipy.sparse.coo_array(narrow.quad_form(quadratic)[0])
         columns = np.zeros(P.shape[1], int)
         for key, first in own.param_id_map.items():
             entries = np.arange(own.param_to_size[key])

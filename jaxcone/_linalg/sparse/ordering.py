@@ -49,5 +49,5 @@ def _minimum_degree(graph: scipy.sparse.csr_array) -> Indices:
 def _nested_dissection(graph: scipy.sparse.csr_array) -> Indices:
     import pymetis
 
-    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)  # pyright: ignore[reportArgumentType]
     return np.asarray(pymetis.nested_dissection(adjacency)[0])

@@ -45,7 +45,7 @@ class Steps(NamedTuple):
         table = jnp.asarray(self.table)
         ends = self.bounds[[0, -1]] if level is None else _row(self.bounds, level, 2)
         return jax.lax.fori_loop(
-            *ends, lambda i, carry: step(_row(table, i, 1)[0], carry), carry
+            ends[0], ends[1], lambda i, carry: step(_row(table, i, 1)[0], carry), carry
         )
 
     def add(self, amounts: Callable, x: Array, level: Array | None = None) -> Array:

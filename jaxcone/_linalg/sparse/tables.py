@@ -74,7 +74,7 @@ class Tables:
         if len(rows) > 1 and np.broadcast(rows, columns).size > _AT_ONCE:
             halves = (np.array_split(side, 2) for side in (rows, columns))
             parts = zip(*halves, strict=True)
-            return np.concatenate([self._slots(*part, missing) for part in parts])
+            return np.concatenate([self._slots(i, j, missing) for i, j in parts])
         n, split = self.n, self.split
         keys = columns.astype(np.int64) * n + rows
         found = np.searchsorted(self._keys, keys)

@@ -11,11 +11,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._arrays import Scalar, Vector, divide, norm, stop_gradient
+from .._arrays import Flag, Scalar, Vector, divide, norm, stop_gradient
 from .._linalg.dense import AbstractInverse, PseudoInverse
-from .._linalg.tolerances import epsilon
+from .._linalg.tolerances import epsilon, half_precision
 from .._newton.implicit import AbstractEquation
 from .._newton.solution import Answer
+from .._newton.stall import Progress
 from .model import LocalModel
 from .newton_system import Derivatives, NewtonMatrix
 from .scaling import Point, Scaled, equilibrate
@@ -101,42 +102,45 @@ class _Refinement(AbstractInverse):
         return self._solve(rhs, transposed=True)
 
     def _solve(self, rhs: Vector, transposed: bool) -> Vector:
-        eps = float(jnp.finfo(rhs.dtype).eps)
-        stiffest, shift = eps**-0.35, jnp.asarray(eps**0.5, rhs.dtype)
+        eps = epsilon(rhs.dtype)
+        # Rounding errors grow with rho. The aim leaves room for them at its largest
+        # value, and a solve with less than a third of the digits has failed.
+        largest_rho, aim, acceptable = eps**-0.35, eps**0.6, eps**0.35
         product = _products(self.scaled, self.x, self.z)[transposed]
-        y, s, _ = self.scaled.split(self.z)
-        at = Derivatives(self.scaled, self.x)
-
-        def approximate(rhs: Vector, rho: Scalar) -> Vector:
-            *_, V = self.scaled.split(y - rho * s)
-            matrix = NewtonMatrix(at, at.hessian(y), V, rho, shift)
-            a, b = jnp.split(rhs, [self.x.size])
-            Vb = V(b)
-            Tb = b + (rho - 1) * Vb
-            force = a + at.transposed(-Tb if transposed else rho * Vb)
-            rtol = jnp.clip(divide(norm(rhs), rho * norm(force)), eps**0.25, 0.01)
-            u = matrix.conjugate_gradients(force, rtol, 5000)[0]
-            Ju = at.jacobian(u)
-            VJu = V(Ju)
-            rest = rho * VJu if transposed else -Ju - (rho - 1) * VJu
-            return jnp.concatenate([u, Tb + rest])
-
-        def refine(carry: tuple) -> tuple:
-            solution, left, rho, idle, count = carry
-            solution = solution + approximate(left, rho)
-            before, left = norm(left), unit - product(solution)
-            idle += (rho >= stiffest) & ~(norm(left) < 0.95 * before)
-            slow = (count > 0) & ~(norm(left) < 0.2 * before)
-            rho = jnp.where(slow, jnp.minimum(30 * rho, stiffest), rho)
-            return solution, left, rho, idle, count + 1
-
-        def unfinished(carry: tuple) -> jax.Array:
-            _, left, _, idle, count = carry
-            return (norm(left) > eps**0.6) & (idle < 3) & (count < 50)
-
         size = norm(rhs)
         unit = divide(rhs, size)
+
+        def refine(carry: tuple) -> tuple:
+            solution, left, rho, progress, count = carry
+            solution = solution + self._approximate(left, rho, transposed)
+            before, left = norm(left), unit - product(solution)
+            progress = progress.after(norm(left), 0.95)
+            slow = (count > 0) & ~(norm(left) < 0.2 * before)
+            rho = jnp.where(slow, jnp.minimum(30 * rho, largest_rho), rho)
+            return solution, left, rho, progress, count + 1
+
+        def unfinished(carry: tuple) -> Flag:
+            _, left, _, progress, count = carry
+            return (norm(left) > aim) & ~progress.stalled(5) & (count < 50)
+
         rho = jnp.full_like(size, 100)
-        start = jnp.zeros_like(unit), unit, rho, jnp.int32(0), jnp.int32(0)
+        start = jnp.zeros_like(unit), unit, rho, Progress.start(size), jnp.int32(0)
         solution, left, *_ = jax.lax.while_loop(unfinished, refine, start)
-        return jnp.where(norm(left) <= eps**0.35, size * solution, jnp.nan)
+        return jnp.where(norm(left) <= acceptable, size * solution, jnp.nan)
+
+    def _approximate(self, rhs: Vector, rho: Scalar, transposed: bool) -> Vector:
+        """The solution with the added term, by conjugate gradients."""
+        y, s, _ = self.scaled.split(self.z)
+        *_, V = self.scaled.split(y - rho * s)
+        at, shift = Derivatives(self.scaled, self.x), half_precision(rhs.dtype)
+        matrix = NewtonMatrix(at, at.hessian(y), V, rho, jnp.full_like(rho, shift))
+        a, b = jnp.split(rhs, [self.x.size])
+        Vb = V(b)
+        Tb = b + (rho - 1) * Vb
+        reduced = a + at.transposed(-Tb if transposed else rho * Vb)
+        rtol = jnp.clip(divide(norm(rhs), rho * norm(reduced)), shift**0.5, 0.01)
+        u = matrix.conjugate_gradients(reduced, rtol, 5000)[0]
+        Ju = at.jacobian(u)
+        VJu = V(Ju)
+        rest = rho * VJu if transposed else -Ju - (rho - 1) * VJu
+        return jnp.concatenate([u, Tb + rest])

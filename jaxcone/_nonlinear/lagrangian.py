@@ -21,7 +21,7 @@ from .views import Program, as_program, first_point
 
 
 class AugmentedLagrangian(AbstractMethod):
-    """Descend on an augmented Lagrangian, and finish by semismooth Newton steps.
+    """Descend on an augmented Lagrangian, and polish by semismooth Newton steps.
 
     Between updates of the multiplier y and the penalty rho, regularised Newton steps
     with a line search minimise

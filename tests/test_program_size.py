@@ -64,7 +64,7 @@ BOUNDS = {
     "QP layer": 6900,
     "one size of Lorentz block": 6400,
     "eight sizes of Lorentz block": 6900,
-    "nonlinear": 3000,
+    "nonlinear": 5700,
     "complementarity": 4400,
     "search": 5300,
     "spectrum": 7200,

@@ -103,6 +103,8 @@ def _proves(
     errors, noise = jnp.abs(errors), rounding(errors.dtype)
     resolved = typical * jnp.where(errors > noise * terms, errors, 0)
     strict = (resolved <= tol) & (typical * terms <= (8 * noise) ** -0.5)
-    outweighed = jnp.where(curved, strict, resolved <= tol ** (2 / 3))
+    # Entries that cancel must not be so large that their rounding hides the margin.
+    loose = (resolved <= tol ** (2 / 3)) & (noise * typical * terms <= tol ** (1 / 3))
+    outweighed = jnp.where(curved, strict, loose)
     stands_out = jnp.sum(margins) < -tol * jnp.sum(jnp.abs(margins))
     return stands_out & jnp.all((errors <= tol * terms) & outweighed)

@@ -28,6 +28,8 @@ from .._problem.matrices import (
 from .form import Form
 
 _GEOMETRIC_PASSES = 8
+_BEYOND_NEED = 1.5
+"""As a power of `growth_limit`: a bound further beyond x's size is only a safeguard."""
 _REACH = 3
 """The number of rows through which a suggested size spreads."""
 
@@ -43,12 +45,15 @@ class Scales(NamedTuple):
     least_gradient: Vector
     """The same for each entry of `P x + q + A'y`, and a heavy weight."""
     x: Vector
-    """A generous size, on which a tiny bound has little effect."""
+    """The size that the constraints call for, on which a tiny bound has little effect."""
     gradient: Vector
     image: Vector
     """The size of each block of `A x`."""
     multiplier: Vector
     """The least size at which each block of y would matter; infinite if it has no terms."""
+    most_image: Vector
+    """The size of `A x` if the objective pushes x to its bounds."""
+    most_gradient: Vector
     off: Bool[Array, " m"]
     """The rows that cannot bind: free, empty, or with a bound as good as infinite."""
 
@@ -82,28 +87,34 @@ def scales_of(form: Form) -> Scales:
     unconstrained = divide(jnp.abs(form.q), curvature * columns)
     limits = from_rows(_moments(slack)) + _moments(unconstrained)
     needs, limits = _nearby(neighbours, from_rows(_moments(violated)), limits)
-    least_x = columns * _cautious(needs + limits, 1)
-    x = jnp.maximum(
-        least_x, columns * jnp.maximum(_generous(needs), _cautious(limits, 0))
-    )
-
-    least_x = jnp.maximum(least_x, x / growth_limit(x.dtype))
+    needed, limit = columns * _generous(needs), growth_limit(ones.dtype)
+    least_x = jnp.maximum(columns * _cautious(needs + limits, 1), needed / limit)
+    x = jnp.maximum(least_x, needed)
+    most_x = jnp.clip(columns * _cautious(limits, 0), x, limit**_BEYOND_NEED * x)
 
     forces = columns * (jnp.abs(form.q) + curvature * least_x)
     (forces,) = _nearby(neighbours, _moments(forces))
     least_gradient = _cautious(forces, 1) / columns
-    own = jnp.abs(form.q) + form.times_P(x, absolute=True) + least_gradient
-    gradient = own + _generous(forces) / columns
-
-    image, multiplier = (
-        spread(absolute_times(A, x)),
-        1 / spread(absolute_times(A, 1 / own)),
+    own, most_own = jax.vmap(
+        lambda x: jnp.abs(form.q) + form.times_P(x, absolute=True) + least_gradient
+    )(jnp.stack([x, most_x]))
+    image, most_image, noticed = jax.vmap(lambda v: spread(absolute_times(A, v)))(
+        jnp.stack([x, most_x, 1 / own])
     )
     # 0 <= 0 always holds, but would leave the program no strictly feasible point.
     beyond = form.b >= image / epsilon(x.dtype) ** 2
-    off = (roles.one_sided & beyond) | (roles.free & ~jnp.isnan(form.b))
     return Scales(
-        columns, rows, least_x, least_gradient, x, gradient, image, multiplier, off
+        columns=columns,
+        rows=rows,
+        least_x=least_x,
+        least_gradient=least_gradient,
+        x=x,
+        gradient=own + _generous(forces) / columns,
+        image=image,
+        multiplier=1 / noticed,
+        most_image=most_image,
+        most_gradient=most_own + _generous(forces) / columns,
+        off=(roles.one_sided & beyond) | (roles.free & ~jnp.isnan(form.b)),
     )
 
 

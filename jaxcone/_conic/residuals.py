@@ -75,8 +75,12 @@ class Assessment(NamedTuple):
 
 def typical_slack(form: Form, scales: Scales) -> Vector:
     """rho at a point of the typical size."""
+    return _slack(form, scales.image)
+
+
+def _slack(form: Form, image: Vector) -> Vector:
     spread = Rows(form.cone).layout.spread
-    return _positive(spread(jnp.abs(form.b)) + jnp.where(form.off, 0, scales.image))
+    return _positive(spread(jnp.abs(form.b)) + jnp.where(form.off, 0, image))
 
 
 def typical_balance(form: Form, scales: Scales) -> Balance:
@@ -113,7 +117,7 @@ def assess(form: Form, scales: Scales, point: Triple, in_cones: bool) -> Assessm
     balance = Balance.between(jnp.append(size, eta), jnp.append(gamma, rho))
 
     # A slack that is far from its bound hides nothing, however large.
-    rho = jnp.minimum(rho, limit * typical_slack(form, scales))
+    rho = jnp.minimum(rho, limit * _slack(form, scales.most_image))
     rho, gamma = jnp.where(roles.one_sided, jnp.maximum(rho, s), rho), limited
     gap = jnp.sum(jnp.abs(_sums(s * y, y * r))) + jnp.abs(stationarity)
     errors = [
@@ -140,11 +144,11 @@ def _typical_gradient(form: Form, scales: Scales, size: Vector, rho: Vector) -> 
     """
     roles = Rows(form.cone)
     if not roles.curved.any():
-        return scales.gradient
+        return scales.most_gradient
     costs = form.times_A(size * (size * jnp.abs(form.q)), absolute=True) / rho
     multiplier = roles.layout.spread(costs) / typical_slack(form, scales)
     multiplier = jnp.where(roles.curved, multiplier, 0)
-    return scales.gradient + form.times_At(multiplier, absolute=True)
+    return scales.most_gradient + form.times_At(multiplier, absolute=True)
 
 
 def _positive(sizes: Vector) -> Vector:

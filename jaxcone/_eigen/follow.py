@@ -8,7 +8,7 @@ also stands if its correction is too small to be a jump.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -92,10 +92,11 @@ def follow(
         return with_current_operators(as_eigenproblem("family(t)", function(t)))
 
     traced = trace(problem_at, jax.ShapeDtypeStruct((), parameters.dtype))
-    tol, max_steps = (
+    # NumPy scalars would be traced, and these two shape the program.
+    limits: list[Any] = [
         v.item() if isinstance(v, np.generic) else v for v in (tol, max_steps)
-    )
-    return _follow(traced, parameters, as_start(start), tol, max_steps)
+    ]
+    return _follow(traced, parameters, as_start(start), limits[0], limits[1])
 
 
 class _Point(NamedTuple):

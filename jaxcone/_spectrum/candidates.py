@@ -88,9 +88,13 @@ class Candidates(eqx.Module):
 
     def rescaled(self, unit: Scalar, columns: Vector) -> Self:
         """With the eigenvalues and the entries of the vectors times these factors."""
-        scaled = (unit * part for part in (self.values, self.starts, self.radii))
-        vectors = self.vectors * columns[None, :]
-        return type(self)(*scaled, vectors, self.doubt, self.overflow)
+        return dataclasses.replace(
+            self,
+            values=unit * self.values,
+            starts=unit * self.starts,
+            radii=unit * self.radii,
+            vectors=self.vectors * columns[None, :],
+        )
 
     def joined(self, *others: Self) -> Self:
         """These rows, then those of the others."""

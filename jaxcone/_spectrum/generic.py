@@ -36,7 +36,7 @@ def generic_pairs(problem: Eigenproblem) -> tuple[np.ndarray, np.ndarray] | None
     # In these coordinates the cone is Lorentz's.
     stretch = np.append(1, np.full(n - 1, tangent))
     A = basis @ (given / size) @ basis * stretch[None, :] / stretch[:, None]
-    noise *= np.linalg.norm(A)
+    noise *= float(np.linalg.norm(A))
     inside, boundary = _interior(A, noise), _boundary(A, tangent, noise)
     if inside is None or boundary is None:
         return None
@@ -59,8 +59,8 @@ def _real_pairs(M: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray] | 
     gaps = np.abs(values[:, None] - values[None, :]) + np.eye(len(M))
     if 10 * noise >= _margin(noise) * cosines.min() * gaps.min():
         return None
-    real = values.imag == 0
-    return values[real].real, right[:, real].real.T
+    real = np.imag(values) == 0
+    return np.real(values[real]), np.real(right[:, real]).T
 
 
 def _margin(noise: float) -> float:

@@ -129,7 +129,8 @@ class _Linearisation:
                 lambda: self._direction(target, unit, step, refined=count == 2),
             )
 
-        blank = _Direction(*map(jnp.zeros_like, (self.point.x, v, v)), zero, zero, zero)
+        dx, dy = jnp.zeros_like(self.point.x), jnp.zeros_like(v)
+        blank = _Direction(dx, dy, dy, zero, zero, zero)
         start = 0, blank, jnp.zeros_like(self.residual), jnp.array(True)
         _, direction, _, ok = jax.lax.while_loop(lambda c: c[0] < 3, one_round, start)
         return direction, ok

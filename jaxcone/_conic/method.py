@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from .._arrays import Scalar, as_choice, as_real, is_traced, select
-from .._backend.lanes import when_lane
 from .._cones.lifting import lift
 from .._newton.driver import RUNNING, Limits, code, iterate
 from .._newton.solution import Start
 from .._newton.status import Status
 from .._problem.base import AbstractMethod, Outcome
 from .certificates import certify, is_certificate
-from .convexity import convexity_of, is_saddle
+from .convexity import convexity_of
 from .kkt import choose_kkt
 from .lifting import Lifted
 from .phases import Phases
@@ -97,16 +96,14 @@ class PathFollowing(AbstractMethod):
             guess = start.x, jnp.zeros_like(problem.b) if start.y is None else start.y
         form, *kkts = choose_kkt(problem._form, scales, self.sparse, _WHOLE_UP_TO)
         convexity = None if form.P is None else convexity_of(form.P, scales)
-        phases = Phases(form, scales, *kkts, convexity, limits.tol, start is not None)
+        warm = start is not None
+        phases = Phases(form, scales, kkts[0], kkts[1], convexity, limits.tol, warm)
         run = iterate(phases, guess, limits)
         status = run.status(limits)
         point = select(is_certificate(status), run.state.point, run.point).normalised()
+        answer = problem._reported(point, status)
         if convexity is not None:
-            # Within the tolerated margin of convexity, a KKT point may be a saddle.
-            doubtful = ~convexity.exact & (run.residual <= limits.tol**0.5)
-            data = form, run.state.memory.balance, point
-            saddle = when_lane(
-                doubtful, lambda data, _: is_saddle(*data), data, jnp.array(False)
+            status = problem._unless_saddle(
+                answer, status, ~convexity.exact, limits.tol
             )
-            status = jnp.where(saddle, code(Status.nonconvex), status)
-        return Outcome(problem._reported(point, status), status, run.steps, run.history)
+        return Outcome(answer, status, run.steps, run.history)

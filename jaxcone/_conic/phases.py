@@ -145,14 +145,14 @@ class Phases(AbstractStrategy):
         )
         result = when_lane(
             old.on_path,
-            lambda data, result: interior_point_step(*data, result[0]),
+            lambda data, result: interior_point_step(*data, point=result[0]),
             (held, self.interior_kkt, old.balance, path_weights(form, scales)[0]),
             (old.point, jnp.array(True)),
             lanes,
         )
         return when_lane(
             ~old.on_path & ~old.is_in(_Phase.done),
-            lambda data, result: polishing_step(*data, result[0]),
+            lambda data, result: polishing_step(*data, point=result[0]),
             (form, self.newton_kkt, old.balance),
             result,
             lanes,

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from .._arrays import Scalar, Vector, as_real, as_vector, stop_gradient
+from .._arrays import Flag, Scalar, Vector, as_real, as_vector, stop_gradient
+from .._backend.lanes import when_lane
 from .._cones.base import AbstractCone, as_cone
 from .._cones.rows import Rows
 from .._linalg.sparse import Pattern
+from .._newton.driver import code
 from .._newton.implicit import AbstractEquation
 from .._newton.solution import Answer, Start
 from .._newton.status import Status
@@ -31,6 +33,7 @@ from .._problem.matrices import (
     times,
     with_pattern,
 )
+from .convexity import is_saddle
 from .derivative import ProjectionEquation
 from .equilibration import Scales, scales_of
 from .form import Form, Triple, is_tiny
@@ -217,6 +220,19 @@ class ConicProgram(AbstractProblem):
         holds = (Rows(self.cone).free | (answer.s >= 0)) & (answer.y == 0)
         residual = self._assess(answer).residual
         return jnp.where(jnp.all(holds | ~self._scales.off), residual, residual + 1)
+
+    def _unless_saddle(
+        self, answer: Answer, status: Int[Array, ""], doubtful: Flag, tol: float
+    ) -> Int[Array, ""]:
+        """`nonconvex` at a saddle, which a P within the tolerated margin may have."""
+        residual, _, balance = self._assess(answer)
+        saddle = when_lane(
+            doubtful & (residual <= tol**0.5),
+            lambda data, _: is_saddle(*data),
+            (self._form.for_products(), balance, self._triple(answer)),
+            jnp.array(False),
+        )
+        return jnp.where(saddle, code(Status.nonconvex), status)
 
     def _equation(
         self, answer: Answer, method: AbstractMethod

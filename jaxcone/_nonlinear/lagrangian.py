@@ -1,5 +1,6 @@
 """The default method for nonlinear programs: multipliers first, then Newton's method."""
 
+import dataclasses
 from operator import itemgetter
 from typing import ClassVar
 
@@ -80,9 +81,15 @@ class AugmentedLagrangian(AbstractMethod):
         both = jax.lax.scan(phase, jnp.array(True), weights)[1]
         first, second = (jax.tree.map(itemgetter(i), both) for i in (0, 1))
         feasible = second.status == int(Status.solved)
-        return select(
+        outcome = select(
             (first.status == int(Status.unbounded)) & ~feasible, second, first
         )
+        if isinstance(problem, ConicProgram) and problem.P is not None:
+            claim = outcome.answer, outcome.status, jnp.array(True), limits.tol
+            outcome = dataclasses.replace(
+                outcome, status=problem._unless_saddle(*claim)
+            )
+        return outcome
 
     def _equation(
         self, problem: Program, answer: Answer

@@ -91,7 +91,7 @@ def pattern_of(matrix: Linear | None) -> Pattern | None:
         return None
     # BCOO pads with indices out of range; `with_pattern` gives those the value 0.
     indices = np.minimum(np.asarray(matrix.indices), np.subtract(matrix.shape, 1))
-    return Pattern(*indices.T, matrix.shape)
+    return Pattern(indices[:, 0], indices[:, 1], matrix.shape)
 
 
 def with_pattern(matrix: Linear, pattern: Pattern | None) -> Linear:

@@ -84,6 +84,7 @@ def test_a_long_chain_is_solved_and_differentiated(rng):
     np.testing.assert_allclose(slope, np.repeat(means, np.diff(wanted.blocks)), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_sparse_route_lowers_without_a_callback_or_a_dense_matrix(platform):
     gradient = jax.vmap(jax.grad(lambda target: chain(700)(target).x[0]))

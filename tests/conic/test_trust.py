@@ -3,6 +3,7 @@
 import functools
 import warnings
 
+import clarabel
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -215,10 +216,16 @@ def test_an_unstable_system_is_not_infeasible():
         np.testing.assert_allclose(solution.x[90:118], -1, atol=1e-6)
 
 
-@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
-def test_a_slightly_indefinite_objective_is_not_solved_at_its_saddle(form):
-    P, A = form([[1, 1.00005], [1.00005, 1]]), form(np.vstack([np.eye(2), -np.eye(2)]))
-    method = jc.PathFollowing(sparse=form is not np.array)
+@pytest.mark.parametrize(
+    "method",
+    [
+        None,
+        pytest.param(jc.PathFollowing(sparse=True), marks=pytest.mark.slow),
+        pytest.param(jc.AugmentedLagrangian(), marks=pytest.mark.slow),
+    ],
+)
+def test_a_slightly_indefinite_objective_is_not_solved_at_its_saddle(method):
+    P, A = np.array([[1, 1.00005], [1.00005, 1]]), np.vstack([np.eye(2), -np.eye(2)])
     problem = jc.ConicProgram(np.zeros(2), A, np.full(4, 1e3), jc.Orthant(4), P)
     solution = jc.solve(problem, method)
     assert solution.status == jc.Status.nonconvex
@@ -231,3 +238,36 @@ def test_a_wrong_start_is_not_excused_by_an_unrelated_variable():
     for x1, wanted in (0.5, False), (1.0, True):
         start = jc.Start([x1, 1e15], [x1, 1e15])
         assert jc.solve(problem, start=start, max_steps=0).success == wanted
+
+
+def clarabel_verdict(q, A, b, cones):
+    """Clarabel's status and value."""
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    P, A = scipy.sparse.csc_array((len(q), len(q))), scipy.sparse.csc_array(A)
+    solution = clarabel.DefaultSolver(P, q, A, b, cones, settings).solve()
+    return str(solution.status), solution.obj_val
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_random_programs_on_exponential_and_power_cones(rng, dtype):
+    cone = jc.Product(jc.Orthant(1), jc.Exponential(), jc.Power(0.3))
+    cones = [
+        clarabel.NonnegativeConeT(1),
+        clarabel.ExponentialConeT(),
+        clarabel.PowerConeT(0.3),
+    ]
+    data = [rng.normal(size=(2000, *shape)) for shape in [(3,), (7, 3), (7,)]]
+    verdicts = [clarabel_verdict(*lane, cones) for lane in zip(*data, strict=True)]
+    theirs, values = map(np.array, zip(*verdicts, strict=True))
+    solve = jax.vmap(lambda q, A, b: jc.solve(jc.ConicProgram(q, A, b, cone)))
+    solution = solve(*(part.astype(dtype) for part in data))
+    ours, solvable = np.asarray(solution.status), theirs == "Solved"
+    solved = ours == jc.Status.solved
+    proved = np.isin(ours, [jc.Status.infeasible, jc.Status.unbounded])
+    assert not np.any(solved & np.isin(theirs, ["PrimalInfeasible", "DualInfeasible"]))
+    assert not np.any(proved & solvable)
+    assert solved[solvable].mean() >= 0.95 and proved[~solvable].mean() >= 0.95
+    both, tol = solved & solvable, 1e-5 if dtype == np.float64 else 2e-3
+    np.testing.assert_allclose(solution.value[both], values[both], tol, tol)

@@ -81,7 +81,8 @@ def _plan(form: Form, forced: bool = False) -> Plan | None:
 def _is_cheaper(plan: Plan, form: Form) -> bool:
     """Whether a sparse step takes less time: a factorisation and about 20 products."""
     n, m, p = form.q.size, form.b.size, int(Rows(form.cone).equal.sum())
-    dense = dense_seconds(np.float64(n + p)) + 4e-11 * (m - p) * n * n + 8e-9 * m * n
+    dense = float(dense_seconds(np.array(n + p, float)))
+    dense += 4e-11 * (m - p) * n * n + 8e-9 * m * n
     if dense < _WORTH_ANALYSING or plan.size > _MEMORY:
         return False
     assert isinstance(form.A, Sparse)
@@ -95,7 +96,8 @@ def _pattern(matrix: Linear) -> Pattern:
     if isinstance(matrix, Sparse):
         return matrix.pattern
     shape = shape_of(matrix)
-    return Pattern(*np.indices(shape).reshape(2, -1), shape)
+    rows, columns = np.indices(shape).reshape(2, -1)
+    return Pattern(rows, columns, shape)
 
 
 def _as_sparse(matrix: Linear) -> Sparse:

@@ -39,7 +39,8 @@ class Plan:
             slots = np.flatnonzero(group[A.rows] == number)
             own = A.rows[slots]
             entries = Entries(slots, block[own], row[own], A.columns[slots])
-            self.groups.append(kinds[number](entries, *rows.shape, n, self.order))
+            count, width = rows.shape
+            self.groups.append(kinds[number](entries, count, width, n, self.order))
             self.order += self.groups[-1].signs.size
         self.signs = np.concatenate([np.ones(n), *(g.signs for g in self.groups)])
         self._P = Pattern([], [], (n, n)) if P is None else P

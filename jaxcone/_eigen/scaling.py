@@ -18,7 +18,7 @@ from .._arrays import Flag, Scalar, Vector, divide, norm, power_of_two, stop_gra
 from .._cones.base import AbstractCone
 from .._cones.product import Product, as_product
 from .._linalg.ruiz import ruiz
-from .._linalg.tolerances import epsilon, growth_limit
+from .._linalg.tolerances import epsilon, growth_limit, rounding
 from .._problem.matrices import Linear, dtype_of, is_dense, is_operator, largest_entries
 from .._problem.sizes import by_block
 from .coefficients import Coefficient, identity_like, sketch
@@ -79,6 +79,8 @@ class Terms(NamedTuple):
     y: Array
     overall: Scalar
     """The norm of `y` over the blocks."""
+    excess: Scalar
+    """What all three were divided by, as the eigenvalue is out of proportion; mostly 1."""
 
 
 class Balanced(eqx.Module):
@@ -157,15 +159,16 @@ class Balanced(eqx.Module):
         growth = jnp.where(top > 0, top / (lower + leading), leading / lower)
         excess = jnp.maximum(growth / growth_limit(x.dtype), 1)
         y = (a + modulus * (b + modulus * c)) / excess
-        return Terms(
-            size / excess, y, y if y.ndim == 0 else jnp.sqrt(jnp.sum(y * y / widths))
-        )
+        overall = y if y.ndim == 0 else jnp.sqrt(jnp.sum(y * y / widths))
+        return Terms(size / excess, y, overall, excess)
 
     def residual(self, x: Vector, y: Vector, value: Scalar) -> Scalar:
         """The natural residual of the worst block, with x and y in their own sizes."""
         terms = self.terms(x, value)
         x, y = divide(x, terms.x), y / terms.y
-        return jnp.max(self.block_norms(x - self.cone._project(x - y)))
+        error = jnp.max(self.block_norms(x - self.cone._project(x - y)))
+        # Rounding in the excess terms is an error too, even where it happens to cancel.
+        return jnp.maximum(error, rounding(x.dtype) * (terms.excess - 1))
 
 
 @eqx.filter_jit

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .base import AbstractCone
+from .nonsymmetric import AbstractNonsymmetricCone
 from .orthant import Orthant
 from .product import padded
 from .subspaces import Free, Zero
@@ -20,6 +21,8 @@ class Rows:
         self.one_sided = self._mask(Orthant) | self.free
         """The rows whose bound may be infinite."""
         self.curved = ~(self.equal | self.one_sided)
+        self.jordan = self.curved & ~self._mask(AbstractNonsymmetricCone)
+        """The curved rows that have a Jordan algebra, once the cone is lifted."""
 
     def _mask(self, kind: type) -> np.ndarray:
         mask = np.zeros(self.layout.size, bool)

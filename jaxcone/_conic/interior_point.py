@@ -25,6 +25,7 @@ import jax.numpy as jnp
 
 from .._arrays import Flag, Scalar, Vector, largest
 from .._cones.interior import Interior, centre, is_central, is_symmetric
+from .._cones.rows import Rows
 from .._linalg.tolerances import epsilon
 from .._newton.line_search import backtrack
 from .equilibration import Scales
@@ -65,6 +66,7 @@ class _Direction(NamedTuple):
     dx: Vector
     dy: Vector
     ds: Vector
+    theta: Scalar
     t: Scalar
     t_kappa: Scalar
     """dkappa / kappa."""
@@ -102,7 +104,7 @@ class _Linearisation:
         self.cone = cone = Interior(form.cone, s, y)
         self.factors = kkt.factor(form, cone.scaling)
         rx = form.times_P(x) + form.times_At(y) + form.q * tau
-        ry = form.times_A(x) + s - form.b * tau
+        self.ry = ry = form.times_A(x) + s - form.b * tau
         self.residual = jnp.append(rx, cone.scaling.scale(ry))
         self.gap = jnp.sum(cone.v**2) + tau * kappa
         self.weights, self.sizes = weights, sizes
@@ -130,7 +132,7 @@ class _Linearisation:
             )
 
         dx, dy = jnp.zeros_like(self.point.x), jnp.zeros_like(v)
-        blank = _Direction(dx, dy, dy, zero, zero, zero)
+        blank = _Direction(dx, dy, dy, zero, zero, zero, zero)
         start = 0, blank, jnp.zeros_like(self.residual), jnp.array(True)
         _, direction, _, ok = jax.lax.while_loop(lambda c: c[0] < 3, one_round, start)
         return direction, ok
@@ -173,7 +175,7 @@ class _Linearisation:
         ds, t = -(target.rhs + 2 * theta * v) - dy, theta - (1 - target.sigma)
         rate = self.cone.approach(ds + t * v, dy + t * v)
         rate = jnp.maximum(jnp.maximum(rate, 0.5), jnp.maximum(-t, t - target.pair))
-        direction = _Direction(dx, dy, ds, t, target.pair - t, 1 / rate)
+        direction = _Direction(dx, dy, ds, theta, t, target.pair - t, 1 / rate)
         if not is_symmetric(self.form.cone):
             direction = self._shortened(direction)
         return direction, unit, ok
@@ -211,7 +213,13 @@ class _Linearisation:
     ) -> Callable[[Scalar], tuple[Triple, Scalar, Scalar]]:
         """The function from a step's length to the new point, tau and kappa."""
         dy = self.cone.scaling.transposed(direction.dy)
-        steps = direction.dx, dy, self.cone.unscale(direction.ds)
+        # Unscaling loses eps / mu on a curved symmetric block, where W mixes its largest
+        # and smallest weights. Elsewhere it keeps a tiny slack clear of the solve's errors.
+        ds = self.cone.unscale(direction.ds)
+        if (mixed := Rows(self.form.cone).jordan).any():
+            linear = -direction.theta * self.ry - self.form.times_A(direction.dx)
+            ds = jnp.where(mixed, linear, ds)
+        steps = direction.dx, dy, ds
 
         def move(length: Scalar) -> tuple[Triple, Scalar, Scalar]:
             keep = 1 + length * direction.t

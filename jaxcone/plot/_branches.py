@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from .._eigen import Spectrum
 from .._newton.solution import Solution
@@ -17,6 +18,9 @@ def branches(
     branch: Solution | Sequence[Solution],
     spectra: Spectrum | Sequence[Spectrum] | None = None,
     ax: Axes | None = None,
+    *,
+    color: ColorType | None = None,
+    label: str | None = None,
 ) -> Axes:
     """Draw each branch of eigenvalues as a curve, over the spectrum as grey dots.
 
@@ -27,6 +31,8 @@ def branches(
         branch: A result of `follow`, a batch of them from `vmap`, or a list of either.
         spectra: The spectrum at each parameter: a batch from `vmap`, or a list.
         ax: The axes to draw on.
+        color: One colour for all these branches. By default each has its own.
+        label: Their name in the legend.
 
     Example:
         >>> def family(t):
@@ -48,16 +54,17 @@ def branches(
         ax.vlines(*entries[:, high > low], color="0.7")
 
     ends = []
-    for values, statuses in curves:
+    for number, (values, statuses) in enumerate(curves):
         solved = statuses == Status.solved
-        ax.plot(t, np.where(solved, values, np.nan), linewidth=1.5)
+        style = {"color": color, "label": None if number else label, "linewidth": 1.5}
+        ax.plot(t, np.where(solved, values, np.nan), **style)
         if solved.any() and statuses[-1] == Status.branch_ended:
             ends.append((t[solved][-1], values[solved][-1]))
     if ends:
         colour = ax.xaxis.label.get_color()
         ax.plot(*np.transpose(ends), "x", color=colour, label="end of a branch")
     ax.set(xlabel="parameter", ylabel=r"eigenvalue $\lambda$")
-    if ends or entries is not None:
+    if ends or label or entries is not None:
         ax.legend(frameon=False, fontsize="small")
     return ax
 

@@ -121,5 +121,7 @@ def test_the_plot_draws_solved_entries_and_marks_the_end():
     assert_allclose(dots.get_ydata(), np.tile(found.values, 6))
     assert_allclose(curve.get_ydata(), [1, 1, 1, np.nan, np.nan, np.nan])
     assert_allclose(end.get_xydata(), [[GRID[2], 1]])
+    curve = jc.plot.branches(GRID, branch, ax=ax, color="red", label="first").lines[3]
+    assert (curve.get_color(), curve.get_label()) == ("red", "first")
     with pytest.raises(ValueError, match="one entry for each"):
         jc.plot.branches(GRID[:3], branch, ax=ax)

@@ -28,6 +28,9 @@ from .residuals import Assessment, Balance, assess, typical_balance
 
 _PROXIMAL = 0.01
 """The share of `tol` by which the proximal term moves the gradient at a typical x."""
+_DECISIVE = 1e-7
+"""The path aims below a looser tolerance: it tells an active row from a slack one only
+to the square root of its residual, and polishing needs to know."""
 _GAIN = 0.5
 _NEWTON_PATIENCE = 3
 """The Newton steps in a row that may fail to halve the error, while active sets settle."""
@@ -183,11 +186,13 @@ class Phases(AbstractStrategy):
         """Whether the phase has reached its aim, stalled or broken down."""
         tol = self.tol
         path = new.errors.stalled(_PATH_PATIENCE) & new.gaps.stalled(_PATH_PATIENCE)
-        path |= (residual <= tol) | (~ok & (residual <= tol**0.5))
+        path |= residual <= min(tol, max(tol / 100, _DECISIVE))
+        path |= (residual <= tol) & new.errors.stalled(1)
+        path |= ~ok & (residual <= tol**0.5)
         # One more Newton step doubles the digits, so they go on past the tolerance.
         newton = (residual <= self._exact) | (jnp.maximum(residual, old.least) <= tol)
         newton |= self.warm & old.is_in(_Phase.start) & (residual <= tol / 100)
-        newton |= new.errors.stalled(jnp.where(new.best <= tol, 1, _NEWTON_PATIENCE))
+        newton |= new.errors.stalled(jnp.where(new.least <= tol, 1, _NEWTON_PATIENCE))
         return jnp.where(old.on_path, path, newton) | ~jnp.isfinite(residual)
 
     def _outcome(self, new: _Iterate, ok: Flag) -> Int[Array, ""]:

@@ -34,7 +34,6 @@ _OPTIONS = {
     "large_matrix_value": np.inf,
     "infinite_cost": np.inf,
 }
-_FIXED_FORMAT = "with spaces"  # in the notices that HiGHS turns to fixed columns
 
 
 def is_mps(lines: list[str]) -> bool:
@@ -44,7 +43,7 @@ def is_mps(lines: list[str]) -> bool:
 def read_mps(lines: list[str]) -> Program:
     sections = _find_sections(lines)
     _check_sections(lines, sections)
-    model, fixed = _read_model(lines)
+    model = _read_model(lines)
     lp, hessian = model.lp_, model.hessian_
     if any(kind.name != "kContinuous" for kind in lp.integrality_):
         raise FileError("integer and semicontinuous variables are not supported")
@@ -52,8 +51,7 @@ def read_mps(lines: list[str]) -> Program:
     if n == 0 or not sections.get("COLUMNS"):
         raise FileError("the file declares no variables (COLUMNS)")
     check_program(n, m)
-    if not fixed:
-        _check_entries(lines, sections, lp.col_names_[-1])
+    _check_entries(lines, sections, lp.col_names_[-1])
 
     q, lower, upper = map(np.array, (lp.col_cost_, lp.col_lower_, lp.col_upper_))
     if (doubtful := (lower == 0) & (upper < 0)).any():
@@ -75,8 +73,7 @@ def read_mps(lines: list[str]) -> Program:
     return Program(q, A, b, blocks, P, lp.offset_, lp.sense_.name == "kMaximize")
 
 
-def _read_model(lines: list[str]) -> tuple[Any, bool]:
-    """The model, and whether its names have spaces, as only fixed columns allow."""
+def _read_model(lines: list[str]) -> Any:
     try:
         import highspy
     except ImportError:
@@ -101,11 +98,10 @@ def _read_model(lines: list[str]) -> tuple[Any, bool]:
         for message in log
         if message.startswith(("WARNING", "ERROR"))
     ]
-    grave = [message for message in faults if _FIXED_FORMAT not in message]
-    if grave or status.name == "kError":
-        cause = [*grave, "it cannot be parsed"][0].removesuffix(": ignored")
+    if faults or status.name == "kError":
+        cause = [*faults, "it cannot be parsed"][0].removesuffix(": ignored")
         raise FileError(f"HiGHS finds a fault in this MPS file: {cause[:200]!r}")
-    return highs.getModel(), bool(faults)
+    return highs.getModel()
 
 
 def _matrix(stored: Any, shape: tuple[int, int]) -> scipy.sparse.csc_array:
@@ -142,8 +138,10 @@ def _check_sections(lines: list[str], sections: _Sections) -> None:
         sense = lines[number - 1].split()[-1]
         if not re.fullmatch(r"(?i)(MIN|MAX)(IMI[SZ]E)?", sense):
             raise FileError(f"expected MIN or MAX, found {quote(sense)}", number)
-    if "OBJSENSE" not in sections and lines[0].startswith("*SENSE:Max"):
-        raise FileError("only a comment asks to maximise; write OBJSENSE MAX", 1)
+    for number, line in enumerate([] if "OBJSENSE" in sections else lines, 1):
+        if line.startswith("*SENSE:Max"):
+            cause = "only a comment asks to maximise; write OBJSENSE MAX"
+            raise FileError(cause, number)
     for number in sections.get("OBJNAME", []):
         free = (row for k in rows if (row := lines[k - 1].split())[0] == "N")
         if next(free, None) != ["N", lines[number - 1].split()[-1]]:
@@ -153,6 +151,12 @@ def _check_sections(lines: list[str], sections: _Sections) -> None:
             last = lines[number - 1].split()[-1]
             if not stands_for_number(last) and "MARKER" not in lines[number - 1]:
                 raise FileError(f"a value must end the line: {fault(last)}", number)
+    # Spaces in names would send HiGHS to a reader that warns of next to nothing.
+    for numbers, lengths in ((rows, (2,)), (entries, (3, 5))):
+        for number in numbers:
+            if len(lines[number - 1].split()) not in lengths:
+                cause = "a field is missing or extra, or a name has spaces"
+                raise FileError(f"{cause}; write spaces in names as _", number)
 
 
 def _check_entries(lines: list[str], sections: _Sections, last_column: str) -> None:

@@ -19,6 +19,10 @@ _TOTAL = re.compile(r"(?:grand )?totals?:?|sum:?|all", re.I)
 _INDEX_NAME = re.compile(r"|#|id|index|no\.?|node|row|unnamed: 0|.*\\.*", re.I)
 # Such as `(1.5)`, `$5`, `1/2`, `3kg` and a dash for zero, which may well be data.
 _DECORATED = re.compile(r"\W*+\d.*|-")
+# Such as `K = 1e3 *` or `10^3` and a times sign, but not the label `x1*`.
+_FACTOR = re.compile(
+    r"(?<![\w.])\.?\d[\w.+^()-]{0,30}+\s*+[*\xd7][\s.]*+$|Common scale factor"
+)
 
 
 class Stored(str):
@@ -45,6 +49,10 @@ def read_table(
     width = _span(rows[-1])
     start = next((k for k, row in enumerate(rows) if not _is_heading(row, width)), 0)
     headings, body = rows[:start], rows[start:]
+    for line, cells in headings:
+        if _FACTOR.search(title := " ".join(cells)):
+            cause = f"{quote(title)} may be a factor; multiply the entries by it"
+            raise FileError(cause, line)
     doubts = [row for row in headings if any(map(is_numeric, row.cells))]
 
     margin = min(_indent(row) for row in body)

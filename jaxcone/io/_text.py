@@ -9,11 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from . import _limits
+from ._brackets import OPENING, Line, read_brackets
 from ._errors import FileError, quote
 from ._numbers import SPACED_THOUSANDS, plain_table, to_float
-from ._table import Row, is_numeric, read_numbers, read_table
-
-_Line = tuple[int, str]
+from ._table import Row, is_numeric, read_table
 
 # But not Excel's #N/A, nor a column that is headed #.
 _COMMENT = re.compile(r"\s*+(?:#(?!N/A|[A-Z/0]+[!?]|[,;])|%|//)")
@@ -25,21 +24,14 @@ _LAST_CELL = re.compile(r"[,;|\t] *+[-+.\d][-+.\deE]*+\s*+$")
 _SCALE = re.compile(r"\s*+(?:Common scale factor is ++(\S++)|(\S++) ++\*)\s*+")
 _R_LABEL = re.compile(r"\[,(\d+)\]|\[(\d+),\]")
 _QUOTED_OR_BARE = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
-# Such as `A = [`, `np.array([[` or `{{`, but not a label such as `[m]`.
-_OPENING = re.compile(
-    r"\s*+(?:[\w.]++\s*+=\s*+)?(?:[\w.]++\(\s*+)?(?=[\[{]\s*+(?:[-+.\d\[{]|nan|inf|\]|$))",
-    re.I,
-)
-_CLOSING = re.compile(r"(?:,\s*dtype\s*=\s*[\w.'\"]+\s*+)?\)?\s*;?")
-_TOKEN = re.compile(r"[\[\]{};,]|[^\[\]{};,\s]+")
 _EXCEL_SEPARATOR = re.compile(r'"?sep=([^"\w])"?\s*', re.I)
 _SAMPLE_LINES, _SAMPLE_CELLS = 20, 50
 
 
 def read_text(lines: list[str]) -> np.ndarray:
-    kept: list[_Line] = []
-    comments: list[_Line] = []
-    for number, line in enumerate(lines, 1):
+    kept: list[Line] = []
+    comments: list[Line] = []
+    for number, line in _outside_block_comments(lines):
         if _COMMENT.match(line):
             comments.append((number, line))
         elif not _EMPTY.match(line):
@@ -50,10 +42,9 @@ def read_text(lines: list[str]) -> np.ndarray:
         kept = kept[1:]
 
     scale = 1.0
-    for k, (number, text) in enumerate(kept[:_SAMPLE_LINES]):
-        if opening := _OPENING.match(text):
-            rest = [(number, text[opening.end() :]), *kept[k + 1 :]]
-            return _read_brackets(rest)
+    for k, (_, text) in enumerate(kept[:_SAMPLE_LINES]):
+        if OPENING.match(text):
+            return read_brackets(kept[:k], kept[k:])
         # Octave and MATLAB print a common factor above the entries.
         if (found := _SCALE.fullmatch(text)) and (
             factor := to_float(found[1] or found[2])
@@ -66,11 +57,40 @@ def read_text(lines: list[str]) -> np.ndarray:
     if not kept:
         raise FileError("the file holds no numbers")
     delimiter = declared[1] if declared else _find_delimiter(kept)
+    if delimiter == ";" and not declared:
+        _check_semicolons(kept)
     return scale * _read_delimited(kept, comments, delimiter)
 
 
+def _outside_block_comments(lines: list[str]) -> Iterator[Line]:
+    """Number the lines, and leave out those from `%{` to `%}`, which may nest."""
+    opened: list[int] = []
+    for number, line in enumerate(lines, 1):
+        mark = line.strip()
+        if mark in ("%{", "#{"):
+            opened.append(number)
+        elif not opened:
+            yield number, line
+        elif mark in ("%}", "#}"):
+            opened.pop()
+    if opened:
+        raise FileError("this block comment is never closed", opened[0])
+
+
+def _check_semicolons(lines: list[Line]) -> None:
+    """Commas are decimal only if semicolons stand between cells, on several lines."""
+    number, last = lines[-1]
+    tabular = ";" in last.rstrip("; \t") and any(";" in text for _, text in lines[:-1])
+    if "," in last and not tabular:
+        raise FileError(
+            "the commas may be decimal marks or separate cells; put the matrix in "
+            "brackets, or write sep=; on the first line for decimal commas",
+            number,
+        )
+
+
 def _read_delimited(
-    kept: list[_Line], comments: list[_Line], delimiter: str | None
+    kept: list[Line], comments: list[Line], delimiter: str | None
 ) -> np.ndarray:
     longest = max((text for _, text in kept), key=len)
     _limits.check_shape((len(kept), _count_cells(longest, delimiter)))
@@ -85,7 +105,7 @@ def _read_delimited(
     return read_table(rows, remarks, semicolons=delimiter == ";")
 
 
-def _refuse_octave(comments: list[_Line]) -> None:
+def _refuse_octave(comments: list[Line]) -> None:
     """Octave's text format is a plain table only if it holds one dense matrix."""
     types = [
         (number, text.partition(":")[2].strip())
@@ -114,7 +134,7 @@ def _clean(line: str) -> str:
     return line
 
 
-def _find_delimiter(lines: list[_Line]) -> str | None:
+def _find_delimiter(lines: list[Line]) -> str | None:
     """The delimiter under which most cells are numbers. None is white space."""
     # The last lines are data, whatever stands above them.
     sample = [text[:2000] for _, text in lines[-_SAMPLE_LINES:]]
@@ -158,50 +178,3 @@ def _split(text: str, delimiter: str | None) -> list[str]:
     if "'" in text:
         cells = [c[1:-1] if len(c) > 1 and c[0] == c[-1] == "'" else c for c in cells]
     return cells
-
-
-def _read_brackets(lines: list[_Line]) -> np.ndarray:
-    rows = [row for row in _bracket_rows(lines) if row.cells]
-    if not rows:
-        raise FileError("the matrix is empty", lines[0][0])
-    return read_numbers(rows)
-
-
-def _bracket_rows(lines: list[_Line]) -> Iterator[Row]:
-    """Rows end at `]` and `;`, and in MATLAB's single brackets also with the line."""
-    depth = size = 0
-    nested = False
-    previous = ""
-    row = Row(lines[0][0], [])
-    for number, text in lines:
-        continued = not nested and text.rstrip().endswith("...")
-        text = text.rstrip().removesuffix("...") if continued else text
-        for match in _TOKEN.finditer(text):
-            token = match[0]
-            if token in ("[", "{") and depth < 2 and not row.cells:
-                if depth == 0 and nested:
-                    raise FileError("a second matrix starts here", number)
-                depth += 1
-                nested |= depth == 2
-            elif depth == 0:
-                rest = text[match.start() :].strip()
-                if rest != "," and not _CLOSING.fullmatch(rest):
-                    raise FileError(f"{quote(rest)} follows the matrix", number)
-                break
-            elif token in ("]", "}", ";"):
-                depth -= token != ";"
-                yield row
-                row = Row(number, [])
-            elif token != "," or previous in (",", "[", "{"):
-                if not row.cells:
-                    row = Row(number, [])
-                row.cells.append("" if token == "," else token)
-                size += 1
-                if size > _limits.MAX_ENTRIES:
-                    _limits.check_shape((1, size), line=number)
-            previous = token
-        if not (nested or continued):
-            yield row
-            row = Row(number, [])
-    if depth:
-        raise FileError("the file ends before the closing bracket", lines[-1][0])

@@ -70,14 +70,47 @@ def test_maximising(read, sense):
     assert read(LP.replace("ROWS", f"OBJSENSE{sense}\nROWS")).maximize
 
 
-def test_fixed_columns_allow_spaces_in_names(read):
-    program = read(
-        "NAME\nROWS\n N  cost\n L  row 1\nCOLUMNS\n"
-        "    col 1     cost               2.0   row 1              3.0\n"
-        "RHS\n    rhs       row 1              4.0\nENDATA"
-    )
-    assert (program.q.tolist(), program.A.tolist()) == ([2], [[3], [-1]])
-    assert program.b.tolist() == [4, 0]
+FIXED = """NAME
+OBJSENSE
+    MAX
+ROWS
+ N  cost
+ L  row_1
+COLUMNS
+    col_1     cost      1.5D+01        row_1              3.0
+RHS
+    rhs       row_1              4.0
+ENDATA"""
+
+
+def test_fixed_columns(read):
+    program = read(FIXED)
+    assert (program.q.tolist(), program.A.tolist()) == ([15], [[3], [-1]])
+    assert program.b.tolist() == [4, 0] and program.maximize
+
+
+@pytest.mark.parametrize(("name", "line"), [("row", 6), ("col", 8)])
+def test_spaces_in_names_are_refused(read, name, line):
+    with pytest.raises(ValueError, match=f"line {line}: .*a name has spaces"):
+        read(FIXED.replace(f"{name}_", f"{name} "))
+
+
+@pytest.mark.parametrize("space", ["_", " "])
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("1.5D+01", "1,5    "),
+        ("1.5D+01", "abc    "),
+        ("ENDATA", "    other     cost      7\nENDATA"),
+        *(
+            ("ENDATA", f"BOUNDS\n {kind} bound     col_1     {value}\nENDATA")
+            for kind, value in [("BV", ""), ("SC", 4), ("UI", 4), ("UP", -4)]
+        ),
+    ],
+)
+def test_fixed_columns_escape_no_check(read, space, old, new):
+    with pytest.raises(ValueError):
+        read(FIXED.replace(old, new).replace("_", space))
 
 
 @pytest.mark.parametrize(
@@ -100,6 +133,7 @@ def test_fixed_columns_allow_spaces_in_names(read):
         (LP.replace("ROWS", "OBJSENSE\n UP\nROWS"), "line 3: expected MIN or MAX"),
         (LP.replace("ROWS", "OBJNAME most\nROWS"), "line 2: OBJNAME"),
         ("*SENSE:Maximize\n" + LP, "only a comment"),
+        ("\n*SENSE:Maximize\n" + LP, "line 2: only a comment"),
         (ending(TRIANGLE + " y x -1\n"), "line 23.*mirrors the one on line 21"),
         (LP + TRIANGLE + "ENDATA", "line 20: QUADOBJ follows ENDATA"),
         ("NAME\nROWS\nCOLUMNS\nENDATA", "no variables"),

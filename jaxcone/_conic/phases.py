@@ -119,7 +119,7 @@ class Phases(AbstractStrategy):
         new = self._record(old, point, assessment)
         over = self._is_over(old, new, assessment.residual, ok)
         status = jnp.where(over, self._outcome(new, ok), RUNNING)
-        status, proof = self._certify(old, new, status)
+        status, proof = self._certify(old, new, assessment.residual, status)
 
         # A step that broke down is not taken.
         sound = jnp.isfinite(assessment.residual)
@@ -212,16 +212,18 @@ class Phases(AbstractStrategy):
         return _entering(old.phase + 1, *select(old.on_path, end, fresh), new.best)
 
     def _certify(
-        self, old: _Iterate, new: _Iterate, status: Int[Array, ""]
+        self, old: _Iterate, new: _Iterate, residual: Scalar, status: Int[Array, ""]
     ) -> tuple[Int[Array, ""], Point]:
         """The status and the certificate, if the step has found one.
 
-        The path tends to a certificate while kappa / tau grows. Where rounding errors
-        stop it short, the singular Newton systems that follow have one for their step.
+        The path tends to a certificate while kappa / tau grows. A Newton system that
+        has no solution has one for its step, which helps where rounding stops the path.
         """
         _, tau, kappa = new.point.parts()
         diverging = old.on_path & (kappa > tau * self._lightest)
-        polishing = old.is_in(_Phase.polish) | old.is_in(_Phase.proximal_polish)
+        # From a start, only a step that has gone far astray is worth the check.
+        polishing = ~old.on_path & ~old.is_in(_Phase.done)
+        polishing &= ~old.is_in(_Phase.start) | (residual > self.tol**-0.5)
         step = jax.tree.map(jnp.subtract, new.point, old.point)
         return when_lane(
             (diverging | polishing) & ~(new.best <= self.tol),

@@ -10,6 +10,7 @@ import lineax as lx
 import numpy as np
 import scipy.sparse
 from jax.experimental import sparse
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from .._arrays import Vector, as_real, is_traced, matmul
@@ -154,7 +155,8 @@ def rescaled(matrix: Linear, rows: Vector, columns: Vector) -> Linear:
 def symmetric_part(matrix: Linear, factor: float = 1) -> Linear:
     """`factor * (matrix + matrix.T) / 2`."""
     if isinstance(matrix, lx.AbstractLinearOperator):
-        return (matrix + matrix.T) * jnp.asarray(factor / 2, dtype_of(matrix))
+        multiply = Partial(_symmetric_times, factor / 2, matrix)
+        return as_operator("matrix", multiply, matrix.in_structure())
     if isinstance(matrix, Sparse):
         i, j = matrix.pattern.rows, matrix.pattern.columns
         halves = jnp.tile(factor / 2 * matrix.values, 2)
@@ -164,6 +166,10 @@ def symmetric_part(matrix: Linear, factor: float = 1) -> Linear:
         halves = jnp.tile(factor / 2 * matrix.data, 2)
         return sparse.BCOO((halves, indices), shape=matrix.shape)
     return factor / 2 * (matrix + matrix.T)
+
+
+def _symmetric_times(factor: float, matrix: Linear, x: Vector) -> Vector:
+    return factor * (times(matrix, x) + times(matrix, x, transposed=True))
 
 
 def diagonal_of(matrix: Linear) -> Vector:

@@ -1,5 +1,6 @@
 import jax
 import jax.numpy as jnp
+import lineax as lx
 import numpy as np
 import pytest
 import scipy.optimize
@@ -304,3 +305,19 @@ def test_bad_data_is_named(change, error, message):
     good = {"q": np.ones(2), "A": np.eye(2), "b": np.ones(2), "cone": jc.Orthant(2)}
     with pytest.raises(error, match=message):
         jc.ConicProgram(**good | change)
+
+
+@pytest.mark.slow
+def test_matrices_given_as_functions_and_operators(rng):
+    data = plant(rng, 5, BOX)
+
+    def value(scale):
+        A = lx.MatrixLinearOperator(jnp.asarray(data.A)) @ lx.IdentityLinearOperator(
+            jax.ShapeDtypeStruct((5,), float)
+        )
+        problem = data._replace(A=A, P=lambda x: scale * (data.P @ x))
+        return jc.solve(problem.program(BOX)).value
+
+    found = jax.jit(jax.value_and_grad(value))(1.0)
+    quadratic = data.x @ data.P @ data.x / 2
+    np.testing.assert_allclose(found, [quadratic + data.q @ data.x, quadratic], 1e-8)

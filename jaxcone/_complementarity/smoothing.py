@@ -39,6 +39,7 @@ from .._newton.stall import Progress
 from .._newton.status import Status, StepKind
 from .._problem.base import AbstractMethod, Outcome
 from .._problem.sizes import noise
+from .bracket import bracket
 from .normal_map import answer_at, newton_map, newton_solve
 from .problem import (
     AbstractComplementarity,
@@ -68,6 +69,8 @@ _HALVINGS = 10
 _POLISHING_STEPS, _REFINE_AFTER = 10, 2
 """At most this many steps follow a solution that relies on the residual's floor, the
 later ones in fine units. They settle small blocks that are coupled to large ones."""
+_BRACKETED_RESTART = 2
+"""The first jump is not random, but to sizes found from the signs of F."""
 _ROUNDING_LEVEL = 1e3
 """A stall within this many rounding units of a solution calls for fine units."""
 
@@ -78,7 +81,7 @@ class SmoothingNewton(AbstractMethod):
     It scales each block, then follows the roots of a smoothed, regularised normal map as
     the smoothing vanishes, and converges superlinearly at a regular solution. A singular
     monotone map is no obstacle. When it stalls or diverges, it goes on with new scales
-    and a proximal term, or jumps to a pseudo-random point, in turn.
+    and a proximal term, or jumps to another point, in turn.
 
     Args:
         restarts: How often it may do so before it ends as `stalled`.
@@ -208,6 +211,9 @@ class _SmoothingSteps(AbstractStrategy):
         search = _Search(attempt, restarts, polished, search.first_units)
         renewed = ended | (polishing & (polished == _REFINE_AFTER + 1))
         search = select(renewed, self._restart(search, x, found), search)
+        unsolved = jnp.minimum(state.residual, found.residual) > self.tol
+        due = ended & unsolved & (restarts == _BRACKETED_RESTART) & (polished == 0)
+        search = when(due, self._bracketed, search)
 
         # Polishing never costs a solution.
         kept = state.provisional & ~met
@@ -304,6 +310,14 @@ class _SmoothingSteps(AbstractStrategy):
         stay |= search.polished > 0
         attempt = select(stay, here, _jump(search.restarts, search.first_units))
         return _Search(attempt, search.restarts, search.polished, search.first_units)
+
+    def _bracketed(self, search: _Search) -> _Search:
+        """An attempt of one step, so that the next takes its units from where that ends."""
+        units, zero = search.first_units.usual, jnp.zeros_like(search.attempt.t)
+        within = self.problem._set.over(units.columns)
+        z = bracket(units.apply(self.problem._function), within, search.attempt.z)
+        attempt = _Attempt(units, z, zero, zero, Progress(zero, code(_PATIENCE)))
+        return eqx.tree_at(lambda search: search.attempt, search, attempt)
 
     def _verdict(
         self, restarts: Int[Array, ""], found: Assessment, solved: Flag

@@ -33,6 +33,24 @@ def test_each_kind_of_bound():
         np.testing.assert_allclose(sol.y, sol.x - target, atol=1e-15)
 
 
+def test_maps_whose_slope_misjudges_the_size_of_the_solution():
+    def fn(x, args):
+        kind, c = args
+        maps = jnp.sqrt(x) - c, jnp.log(x / c), jnp.exp(x) - c, 1 - c / x, x**3 - c
+        return jax.lax.select_n(kind, *maps)
+
+    @jax.vmap
+    def roots(kind, c):
+        return jc.solve(jc.MixedComplementarity(fn, 0, [INF], (kind, c)))
+
+    small, large = np.array([1e-2, 1e-3, 1e-6]), np.array([1e2, 1e4, 1e10])
+    c = np.concatenate([small, small, large, small, large])
+    sol = roots(np.repeat(np.arange(5), 3), c)
+    assert sol.success.all()
+    expected = np.concatenate([small**2, small, np.log(large), small, np.cbrt(large)])
+    np.testing.assert_allclose(sol.x[:, 0], expected, rtol=1e-7)
+
+
 def test_a_warm_start_saves_steps(rng):
     (M,), (q,) = unplanted.monotone_data(rng, 1, 6)
     cold = solve(M, q, LOWER, UPPER, np.zeros(6))

@@ -74,7 +74,11 @@ class AbstractComplementarity(AbstractProblem):
 
     @eqx.filter_jit
     def _assess(self, x: Vector) -> Assessment:
-        return assess(self._function, self._set, x)
+        return assess(self._function, self._set, x, self._hidden_error)
+
+    def _hidden_error(self, u: Vector, y: Vector, sizes: Vector) -> Vector:
+        """Errors in the model behind the problem that the largest term of a block hides."""
+        return jnp.zeros_like(u)
 
     def _residual(self, answer: Answer) -> Scalar:
         return self._assess(answer.x).residual

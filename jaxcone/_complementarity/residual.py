@@ -97,8 +97,17 @@ def natural_residual(
     return jnp.where(within.has_points(), error, jnp.inf)
 
 
-def assess(function: Function, within: AbstractSet, x: Vector) -> Assessment:
-    """The residual at x, and units for the steps from there."""
+def assess(
+    function: Function,
+    within: AbstractSet,
+    x: Vector,
+    hidden_error: Callable[[Vector, Vector, Vector], Vector],
+) -> Assessment:
+    """The residual at x, and units for the steps from there.
+
+    `hidden_error(u, y, sizes)` is a further error of each entry, given the size of the
+    terms of each single row.
+    """
     anchor = within.anchor(x)
     y, at_anchor = jax.vmap(function)(jnp.stack([x, anchor]))
     J = magnitudes(jax.linearize(function, off_poles(function, within, x))[1], x)
@@ -118,11 +127,13 @@ def assess(function: Function, within: AbstractSet, x: Vector) -> Assessment:
     def errors(floor: Vector) -> tuple[Scalar, Scalar]:
         # Rows that no constant drives are homogeneous, and have no size but x's.
         X = jnp.where(high > 0, jnp.clip(size, floor, high), size)
-        Y = within.by_block(J.times(X) + jnp.abs(y))
+        sizes = J.times(X) + jnp.abs(y)
+        Y = within.by_block(sizes)
         unit = jnp.maximum(jnp.maximum(size, X), negligible(x) ** 1.5)
         u, v = x / unit, divide(y, Y)
         rho = 2 * eps * divide(within.by_block(terms), Y)
-        error = jnp.abs(u - within.over(unit).project(u - v)) - jnp.minimum(rho, limit)
+        error = jnp.abs(u - within.over(unit).project(u - v))
+        error = jnp.maximum(error, hidden_error(u, y, sizes)) - jnp.minimum(rho, limit)
         residual = jnp.max(jnp.maximum(error, rho / G))
         defined = jnp.all(jnp.isfinite(u + y + Y)) & within.has_points()
         return jnp.where(defined, residual, jnp.inf), jnp.max(rho)

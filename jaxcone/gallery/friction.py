@@ -1,18 +1,36 @@
 """Contact with Coulomb friction, as a complementarity problem."""
 
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._arrays import Vector, as_count, as_real, as_vector, is_traced, norm
+from .._arrays import (
+    Scalar,
+    Vector,
+    as_count,
+    as_real,
+    as_vector,
+    divide,
+    is_traced,
+    largest,
+    norm,
+)
 from .._complementarity import Complementarity
+from .._complementarity.sets import negligible
 from .._cones import Circular
+from .._cones.base import AbstractCone
 from .._cones.product import stacked
+from .._linalg.tolerances import epsilon
+from .._newton.solution import Start
 from .._problem.matrices import Linear, as_linear, cast, dtype_of, shape_of, times
+
+_SHIFT_ROUNDING = 4
+"""The rounding units that adding the shift, and taking it off again, may cost."""
 
 
 def coulomb_friction(
@@ -54,7 +72,40 @@ def coulomb_friction(
     dtype = np.result_type(dtype_of(W), q.dtype)
     W, q, mu = cast(W, dtype), q.astype(dtype), mu.astype(dtype)
     cones = jax.vmap(lambda angle: Circular(dimension, angle))(jnp.arctan(mu))
-    return Complementarity(_shifted_velocity, stacked(cones, mu.size), (W, q, mu))
+    return _Friction(_shifted_velocity, stacked(cones, mu.size), (W, q, mu))
+
+
+class _Friction(Complementarity):
+    """A problem whose residual also checks Coulomb's law itself. `args` ends with mu.
+
+    For mu > 1 the shift `mu norm(u_T)` outgrows the velocities, and the dual cone is
+    thin. An error in u then shows in y's distance from that cone only as 1 / mu^2 of it.
+    """
+
+    def __init__(self, fn: Callable, cone: AbstractCone, args: tuple):
+        super().__init__(fn, cone, args)
+
+    def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
+        fn, start, dtype = self._lift(self.cone.dim, start)
+        return type(self)(fn, self.cone, (self.args[-1].astype(dtype),)), start, dtype
+
+    def _hidden_error(self, u: Vector, y: Vector, sizes: Vector) -> Vector:
+        mu = self.args[-1]
+        r, y, sizes = (a.reshape(mu.size, -1) for a in (u, y, sizes))
+        error = jax.vmap(_law_error)(r, y, sizes, jnp.maximum(mu, 1))
+        return jnp.repeat(jnp.where(mu > 1, error, 0), u.size // mu.size)
+
+
+def _law_error(r: Vector, y: Vector, sizes: Vector, mu: Scalar) -> Scalar:
+    """After Alart and Curnier, for one contact with mu >= 1 and r of size 1 at most."""
+    y = divide(y, jnp.maximum(sizes[0] / mu, jnp.max(sizes[1:])))
+    shift, radius = mu * norm(y[1:]), mu * r[0]
+    # The shift has rounded u_N, so both ends of its range must pass.
+    doubt = _SHIFT_ROUNDING * epsilon(y.dtype) * shift
+    u_N = y[0] - shift + jnp.stack([-doubt, doubt])
+    trial = r[1:] - y[1:]
+    friction = trial * jnp.minimum(divide(radius, norm(trial)), 1)
+    return jnp.maximum(largest(jnp.minimum(radius, u_N)), largest(r[1:] - friction))
 
 
 def _dimension(given: int | None, shape: tuple[int, ...], size: int) -> int:
@@ -82,9 +133,11 @@ def _dimension(given: int | None, shape: tuple[int, ...], size: int) -> int:
 def _shifted_velocity(r: Vector, args: tuple[Linear, Vector, Vector]) -> Vector:
     W, q, mu = args
     u = (times(W, r) + q).reshape(mu.size, -1)
-    # The norm has no derivative at zero, where a contact sticks.
+    # The norm has no derivative at zero, where a contact sticks. A test for zero cannot
+    # guard it, since XLA may compute u twice and round it differently.
     sliding = u[:, 1:]
     sticks = jnp.all(sliding == 0, axis=1)
-    speed = jax.vmap(norm)(jnp.where(sticks[:, None], 1, sliding))
+    padded = jnp.pad(sliding, ((0, 0), (0, 1)), constant_values=negligible(r))
+    speed = jax.vmap(norm)(padded)
     shift = jnp.where(sticks, 0, mu * speed)
     return jnp.column_stack([u[:, 0] + shift, sliding]).ravel()

@@ -161,3 +161,23 @@ def test_a_light_and_a_heavy_body_slide_in_float32():
         for heavy in 300, 1e6:
             found = slopes(np.float32(0.5), np.float32([1, heavy]))
             np.testing.assert_allclose(found, -0.0981, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_large_coefficient_hides_no_error_in_float32(rng):
+    q = rng.normal(size=(200, 3))
+    q[:, 0] *= 10 ** rng.uniform(-2, 0, 200)
+    mu = rng.choice([2, 10, 100, 1e3, 1e6], 200)
+    q[:2], mu[:2] = [[-1, 0, 1], [-0.1, 0, 1]], [1000, 100]
+    solve = jax.vmap(
+        lambda q, mu: jc.solve(coulomb_friction(np.eye(3, dtype="f"), q, mu))
+    )
+    with jax.numpy_dtype_promotion("strict"):
+        sol = solve(np.float32(q), np.float32(mu))
+    load = np.maximum(-q[:, 0], 0)
+    grip = np.minimum(mu * load / np.linalg.norm(q[:, 1:], axis=1), 1)
+    expected = np.column_stack([load, -grip[:, None] * q[:, 1:]])
+    error = np.abs(sol.x - expected).max(axis=1) / np.abs(q).max(axis=1)
+    solved = np.asarray(sol.success)
+    assert sol.x.dtype == np.float32 and solved[mu <= 10].all()
+    assert error[solved].max() < 5e-3

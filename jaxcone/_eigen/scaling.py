@@ -18,11 +18,14 @@ from .._arrays import Flag, Scalar, Vector, divide, norm, power_of_two, stop_gra
 from .._cones.base import AbstractCone
 from .._cones.product import Product, as_product
 from .._linalg.ruiz import ruiz
-from .._linalg.tolerances import epsilon, growth_limit, rounding
+from .._linalg.tolerances import epsilon, rounding
 from .._problem.matrices import Linear, dtype_of, is_dense, is_operator, largest_entries
 from .._problem.sizes import by_block
 from .coefficients import Coefficient, identity_like, sketch
 
+_GROWTH = 40
+"""Near an infinite eigenvalue the error falls as 1 / lambda while rounding grows as lambda.
+With no more allowance than this, one of the two exceeds the default tolerance."""
 _PASSES = 24
 """Balancing moves one link of a chain of blocks in a pass, so it takes more than Ruiz."""
 
@@ -157,7 +160,7 @@ class Balanced(eqx.Module):
         lower, leading = jnp.max(a), modulus * jnp.max(b)
         top = modulus**2 * jnp.max(c)
         growth = jnp.where(top > 0, top / (lower + leading), leading / lower)
-        excess = jnp.maximum(growth / growth_limit(x.dtype), 1)
+        excess = jnp.maximum(growth / _GROWTH, 1)
         y = (a + modulus * (b + modulus * c)) / excess
         overall = y if y.ndim == 0 else jnp.sqrt(jnp.sum(y * y / widths))
         return Terms(size / excess, y, overall, excess)

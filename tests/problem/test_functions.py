@@ -176,7 +176,7 @@ def test_the_wrong_number_of_arguments_shows_the_right_form():
 
 
 THOUSAND = """
-import resource, jax, numpy as np, jaxcone as jc
+import jax, numpy as np, jaxcone as jc
 jax.config.update("jax_enable_x64", True)
 events = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -185,12 +185,13 @@ for step in range(1000):
     sol = jc.solve(jc.Complementarity(lambda x, _: x - step / 7, jc.Orthant(10)))
     assert np.allclose(sol.x, step / 7)
 print(sum("to_mlir" in event and "_solve" in name for event, name in events))
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+# Unlike ru_maxrss, this peak is not inherited from the parent process.
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="ru_maxrss is in kB on Linux")
+@pytest.mark.skipif(sys.platform != "linux", reason="the peak memory is read from /proc")
 def test_a_thousand_lambdas_compile_once_in_bounded_memory():
     output = subprocess.check_output([sys.executable, "-c", THOUSAND], text=True)
     compiled, kilobytes = map(int, output.split())

@@ -7,6 +7,7 @@ generalized gradient. Any JAX function of two scalars can stand in their place.
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -99,4 +100,7 @@ class Mangasarian(eqx.Module):
 
     def __call__(self, a: ArrayLike, b: ArrayLike) -> Array:
         a, b = _pair(a, b)
-        return self.theta(jnp.abs(a - b)) - self.theta(a) - self.theta(b)
+        value = self.theta(jnp.abs(a - b)) - self.theta(a) - self.theta(b)
+        # A fused multiply-add would leave a rounding error where the terms cancel.
+        zero = value - jax.lax.stop_gradient(value)
+        return jnp.where(jnp.minimum(a, b) == 0, zero, value)

@@ -191,7 +191,9 @@ print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="the peak memory is read from /proc")
+@pytest.mark.skipif(
+    sys.platform != "linux", reason="the peak memory is read from /proc"
+)
 def test_a_thousand_lambdas_compile_once_in_bounded_memory():
     output = subprocess.check_output([sys.executable, "-c", THOUSAND], text=True)
     compiled, kilobytes = map(int, output.split())

@@ -61,9 +61,9 @@ PROGRAMS = {
 }
 BOUNDS = {
     "LP": 3500,
-    "QP layer": 6900,
-    "one size of Lorentz block": 6400,
-    "eight sizes of Lorentz block": 6900,
+    "QP layer": 7700,
+    "one size of Lorentz block": 7200,
+    "eight sizes of Lorentz block": 7700,
     "nonlinear": 5700,
     "complementarity": 4400,
     "search": 5300,

@@ -23,7 +23,8 @@ def test_a_search_matches_the_enumeration_of_supports(rng):
 @pytest.mark.slow
 @pytest.mark.parametrize("cone", [jc.Orthant(50), jc.Lorentz(50)])
 def test_most_starts_converge_at_order_fifty(rng, cone):
-    for kind in "definite", "positive":
+    # Positive entries guarantee an eigenvalue on the orthant alone.
+    for kind in ["definite"] + ["positive"] * isinstance(cone, jc.Orthant):
         runs = [
             quadratic_search(cone, *quadratic_pencil(rng, 50, kind), 10)
             for _ in range(5)

@@ -36,7 +36,7 @@ class AbstractStartedProgram(NonlinearProgram):
         return super()._prepare(start or Start(self._start(code(0))))
 
     def _tailored_method(self) -> "Restarted":
-        return Restarted()
+        return Restarted()  # pyright: ignore[reportCallIssue]
 
 
 class Restarted(AugmentedLagrangian):

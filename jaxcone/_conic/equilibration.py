@@ -86,7 +86,7 @@ def scales_of(form: Form) -> Scales:
     slack = jnp.where(violated > 0, 0, spread(jnp.abs(b)))
     unconstrained = divide(jnp.abs(form.q), curvature * columns)
     limits = from_rows(_moments(slack)) + _moments(unconstrained)
-    needs, limits = _nearby(neighbours, from_rows(_moments(violated)), limits)
+    needs, limits = _nearby(neighbours, from_rows(_moments(violated, beside=b)), limits)
     needed, limit = columns * _generous(needs), growth_limit(ones.dtype)
     least_x = jnp.maximum(columns * _cautious(needs + limits, 1), needed / limit)
     x = jnp.maximum(least_x, needed)
@@ -165,10 +165,11 @@ def _geometric(A: Linear, root: Vector) -> Vector:
     return jnp.exp(jax.lax.fori_loop(0, _GEOMETRIC_PASSES, one_pass, 0 * ones))
 
 
-def _moments(sizes: Vector) -> Float[Array, "3 size"]:
+def _moments(sizes: Vector, beside: Vector | None = None) -> Float[Array, "3 size"]:
     """1, `size^(-1/4)` and the size itself, and zeros for a size that suggests nothing."""
     # Far below the largest and below 1, a size is most likely a rounding error.
-    counted = sizes > epsilon(sizes.dtype) ** 0.75 * jnp.minimum(largest(sizes), 1)
+    peak = jnp.minimum(largest(sizes if beside is None else beside), 1)
+    counted = sizes > epsilon(sizes.dtype) ** 0.75 * peak
     moments = jnp.stack([jnp.ones_like(sizes), jax.lax.rsqrt(jnp.sqrt(sizes)), sizes])
     return jnp.where((counted & (sizes < jnp.inf))[None], moments, 0)
 

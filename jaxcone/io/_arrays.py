@@ -12,11 +12,15 @@ from ._errors import FileError, quote
 # A NumPy array or a SciPy sparse array. SciPy's carry no usable annotations.
 Matrix: TypeAlias = Any
 
+_NO_NUMBERS = "is text, a cell array, a struct or an object, and not numbers"
+
 
 def real(array: Matrix, subject: str) -> Matrix:
     """Cast to float64; refuse what is not made of real numbers."""
     if array.dtype.kind == "c":
         raise FileError(f"{subject} is complex; only real numbers are supported")
+    if array.dtype.kind == "O":
+        raise FileError(f"{subject} {_NO_NUMBERS}")
     if array.dtype.kind not in "biuf":
         raise FileError(f"{subject} holds {quote(str(array.dtype))}, not numbers")
     with np.errstate(over="ignore", invalid="ignore"):
@@ -78,9 +82,24 @@ def choose(names: Collection[str], likely: Collection[str], name: str | None) ->
 
 
 def choose_array(arrays: Mapping[str, Matrix], name: str | None) -> Matrix:
-    """Choose a matrix, passing over the scalars and vectors saved beside it."""
+    """Choose a matrix, passing over the text, scalars and vectors saved beside it."""
+    others = [key for key, a in arrays.items() if a.dtype.kind != "U"]
     matrices = [key for key, a in arrays.items() if a.ndim >= 2 and min(a.shape) > 1]
-    return arrays[choose(arrays, matrices or arrays, name)]
+    return arrays[choose(arrays, matrices or others, name)]
+
+
+def check_variables(
+    variables: Mapping[str, Matrix], used: Collection[str], form: str
+) -> str:
+    """Require numbers in the variables of a program, and give a note on any others."""
+    for name, array in variables.items():
+        whole = name if name in used else name.partition(".")[0]
+        if whole in used and (whole != name or array.dtype.kind in "OU"):
+            raise FileError(f"{whole} {_NO_NUMBERS}")
+    # Collections of programs store their sizes as n and m.
+    others = [name for name in variables if name not in (*used, "n", "m")]
+    listed = ", ".join(map(quote, others[:10])) + ", ..." * (len(others) > 10)
+    return f"these are not read: {listed}; the form is: {form}" if others else ""
 
 
 def check_pointers(matrix: scipy.sparse.csc_array | scipy.sparse.csr_array) -> None:

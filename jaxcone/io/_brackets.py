@@ -26,7 +26,8 @@ _HARMLESS = re.compile(
 )
 # A line that an expression runs on from, but not a title such as `-- K --`.
 _UNFINISHED = re.compile(r"\.\.\.|(?<![-*])[-+*/\\^@\xd7(,]\s*+(?:$|[#%]\s)")
-_CLOSING = re.compile(r"(?:,\s*dtype\s*=\s*[\w.'\"]+\s*+)?\)?\s*;?")
+_DTYPE = r"dtype\s*=\s*([\w.'\"]+)"
+_CLOSING = re.compile(rf"(?:,\s*{_DTYPE}\s*+)?\)?\s*;?")
 _TOKEN = re.compile(r"[\[\]{};,]|[^\[\]{};,\s]+")
 _OPENERS = ("[", "{")
 
@@ -40,7 +41,27 @@ def read_brackets(above: list[Line], lines: list[Line]) -> np.ndarray:
     rows = [row for row in _bracket_rows(lines) if row.cells]
     if not rows:
         raise FileError("the matrix is empty", number)
-    return read_numbers(rows)
+    matrix = read_numbers(rows)
+    for number, text in lines:
+        if found := re.search(_DTYPE, text):
+            _check_dtype(matrix, found[1], number)
+    return matrix
+
+
+def _check_dtype(matrix: np.ndarray, written: str, number: int) -> None:
+    """Refuse a type that would change the entries by more than rounding."""
+    name = written.strip("'\"").rpartition(".")[2]
+    if "float" in name:  # NumPy does not know all of these, such as bfloat16.
+        return
+    try:
+        with np.errstate(invalid="ignore"):
+            dtype = np.dtype(name)
+            kept = dtype.kind in "fcO" or np.array_equal(matrix.astype(dtype), matrix)
+    except (TypeError, ValueError, SyntaxError):
+        kept = False
+    if not kept:
+        cause = f"the dtype {quote(written)} may change the entries; remove it"
+        raise FileError(cause, number)
 
 
 def _check_lead(above: list[Line], lead: Line) -> None:

@@ -25,10 +25,11 @@ _DTYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8
 _DTYPES |= {12: "i8", 13: "u8"}
 _ARRAY, _COMPRESSED = 14, 15
 # Classes and flags of an array.
-_STRUCT, _SPARSE, _NUMERIC = 2, 5, range(6, 16)
+_STRUCT, _CHAR, _SPARSE, _NUMERIC, _OPAQUE = 2, 4, 5, range(6, 16), 17
 _LOGICAL, _COMPLEX = 0x200, 0x800
 
 _Element = tuple[int, memoryview]
+_TEXT, _OBJECT = np.full((1, 1), ""), np.full((1, 1), None)
 
 
 def is_matlab(data: bytes, extension: str) -> bool:
@@ -39,7 +40,10 @@ def is_matlab(data: bytes, extension: str) -> bool:
 
 
 def read_variables(data: bytes) -> dict[str, Matrix]:
-    """The numeric variables, and the numeric fields of structs as `struct.field`."""
+    """The variables, with the fields of structs as `struct.field`.
+
+    One that holds no numbers gets a placeholder, so that it is not taken for absent.
+    """
     if data[124:_HEADER] in (b"\0\2IM", b"\2\0MI"):
         raise FileError("MATLAB's -v7.3 format is not supported; save with -v7")
     with parsing("MATLAB file"):
@@ -86,7 +90,7 @@ def _elements(data: memoryview, order: str) -> Iterator[_Element]:
 def _variables(
     body: memoryview, order: str, field: str | None = None
 ) -> Iterator[tuple[str, Matrix]]:
-    """Decode one array. Text, cells, objects and nested structs yield nothing."""
+    """Decode one array, or the fields of one struct."""
     if not body:
         return
     parts = _elements(body, order)
@@ -105,9 +109,7 @@ def _variables(
 
     flags = int(numbers()[0])
     category = flags & 0xFF
-    if category not in (_STRUCT, _SPARSE, *_NUMERIC):
-        return
-    shape = tuple(map(int, numbers()))
+    shape = (1, 1) if category == _OPAQUE else tuple(map(int, numbers()))
     name = bytes(part()[1]).decode("latin-1")
     name = field or name
     if not name:  # MATLAB's own workspace for objects
@@ -130,10 +132,12 @@ def _variables(
         matrix = scipy.sparse.csc_array((stored, rows, pointers), shape=shape)
         check_pointers(matrix)
         yield name, matrix
-    elif field is None and math.prod(shape) == 1:
+    elif category == _STRUCT and field is None and math.prod(shape) == 1:
         width = int(numbers()[0])
         for key in np.frombuffer(part()[1], f"S{width}"):
             yield from _variables(part()[1], order, f"{name}.{key.decode('latin-1')}")
+    elif 0 not in shape:
+        yield name, _TEXT if category == _CHAR else _OBJECT
 
 
 def _level_4(data: bytes) -> dict[str, Matrix]:
@@ -147,4 +151,6 @@ def _level_4(data: bytes) -> dict[str, Matrix]:
         if value.dtype.kind in "biufc":
             _limits.check_shape(value.shape, value.size)
             variables[name] = value
+        elif value.size:
+            variables[name] = _TEXT
     return variables

@@ -1,11 +1,12 @@
 """Linear and quadratic programs in MPS and QPS files, through the reader of HiGHS.
 
 HiGHS reads on past a fault, so each of its warnings is a refusal here. What it passes
-over without a warning is looked for in `_check_sections` and `_check_entries`.
+over without a warning is looked for in `_find_sections` and the `_check` functions.
 """
 
 import re
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,10 @@ from ._program import Program, with_bounds
 
 _Sections = dict[str, list[int]]
 """For each keyword, the numbers of the lines below it that are not comments."""
+_Entry = tuple[int, list[str]]
+"""The number of a line, and its fields."""
 
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
-_PAIRS = ("COLUMNS", "RHS", "RANGES")
 _KEYWORD = re.compile(
     r"\s*+(?:(ROWS|COLUMNS|RHS|RANGES|BOUNDS|QUADOBJ|QMATRIX|ENDATA|SOS|SETS)\s*+$"
     r"|(NAME|OBJSENSE|OBJNAME|QSECTION|QCMATRIX|CSECTION)(?!\S))",
@@ -41,8 +43,11 @@ def is_mps(lines: list[str]) -> bool:
 
 
 def read_mps(lines: list[str]) -> Program:
+    if not any(line.strip().upper() == "ENDATA" for line in reversed(lines)):
+        raise FileError("the file is cut short: it ends without ENDATA", len(lines))
     sections = _find_sections(lines)
     _check_sections(lines, sections)
+    _check_objective(lines, sections)
     model = _read_model(lines)
     lp, hessian = model.lp_, model.hessian_
     if any(kind.name != "kContinuous" for kind in lp.integrality_):
@@ -51,7 +56,8 @@ def read_mps(lines: list[str]) -> Program:
     if n == 0 or not sections.get("COLUMNS"):
         raise FileError("the file declares no variables (COLUMNS)")
     check_program(n, m)
-    _check_entries(lines, sections, lp.col_names_[-1])
+    _check_names(lines, sections, lp.col_names_)
+    _check_quadratic(lines, sections)
 
     q, lower, upper = map(np.array, (lp.col_cost_, lp.col_lower_, lp.col_upper_))
     if (doubtful := (lower == 0) & (upper < 0)).any():
@@ -111,77 +117,122 @@ def _matrix(stored: Any, shape: tuple[int, int]) -> scipy.sparse.csc_array:
 
 def _find_sections(lines: list[str]) -> _Sections:
     sections: _Sections = {}
-    below: list[int] = []
+    keyword = "NAME"
     for number, line in enumerate(lines, 1):
         if match := _KEYWORD.match(line):
             keyword = (match[1] or match[2]).upper()
-            if "ENDATA" in sections:
-                raise FileError(f"{keyword} follows ENDATA", number)
-            if keyword == "NAME" and "ROWS" in sections:
-                raise FileError("NAME is a keyword, and must precede ROWS", number)
-            below = sections.setdefault(keyword, [])
-            if keyword.startswith("OBJ") and line.split()[1:]:
-                below.append(number)
-        elif line.strip() and not line.startswith("*"):
-            below.append(number)
+            _check_order(keyword, sections, number)
+            has_value = keyword.startswith("OBJ") and line.split()[1:]
+            sections[keyword] = [number] if has_value else []
+        elif not line.strip() or line.startswith(("*", "```")) or keyword == "ENDATA":
+            continue
+        elif keyword == "NAME" or line.startswith(("#", "%")):
+            cause = f"{quote(line.strip())} is no keyword or entry"
+            raise FileError(f"{cause}; a comment starts with * in column 1", number)
+        else:
+            sections[keyword].append(number)
     return sections
 
 
-def _check_sections(lines: list[str], sections: _Sections) -> None:
-    """Refuse a file that is incomplete or too large, or whose objective is in doubt."""
-    if "ENDATA" not in sections:
-        raise FileError("the file is cut short: it ends without ENDATA", len(lines))
-    rows, entries = (sections.get(name, []) for name in ("ROWS", "COLUMNS"))
-    check_shape((len(rows), 1), len(entries))
+def _check_order(keyword: str, earlier: _Sections, number: int) -> None:
+    """HiGHS lets a later section overwrite an earlier one, or add to it."""
+    if keyword == "QCMATRIX":
+        raise FileError("quadratic constraints (QCMATRIX) are not supported", number)
+    if keyword == "NAME" and "ROWS" in earlier:
+        raise FileError("NAME is a keyword, and must precede ROWS", number)
+    # HiGHS measures a range from the right-hand side that it has read so far.
+    for last in ("ENDATA", "RANGES") if keyword == "RHS" else ("ENDATA",):
+        if last in earlier:
+            raise FileError(f"{keyword} follows {last}, and must precede it", number)
+    if keyword in earlier and keyword not in ("CSECTION", "QSECTION"):
+        raise FileError(f"{keyword} appears twice", number)
+    if keyword in _QUADRATIC and (first := earlier.keys() & _QUADRATIC):
+        cause = f"{keyword} follows {first.pop()}; only the objective may be quadratic"
+        raise FileError(f"{cause}, and is stated once", number)
 
-    for number in sections.get("OBJSENSE", []):
-        sense = lines[number - 1].split()[-1]
+
+def _fields(lines: list[str], sections: _Sections, *names: str) -> Iterator[_Entry]:
+    return ((k, lines[k - 1].split()) for name in names for k in sections.get(name, []))
+
+
+def _check_sections(lines: list[str], sections: _Sections) -> None:
+    """Refuse a file that is too large, or whose fields are in doubt."""
+    check_shape((len(sections.get("ROWS", [])), 1), len(sections.get("COLUMNS", [])))
+    for number, row in _fields(lines, sections, "COLUMNS", "RHS", "RANGES"):
+        if not stands_for_number(row[-1]) and "MARKER" not in lines[number - 1]:
+            raise FileError(f"a value must end the line: {fault(row[-1])}", number)
+    # Spaces in names would send HiGHS to a reader that warns of next to nothing.
+    for name, lengths in (("ROWS", (2,)), ("COLUMNS", (3, 5))):
+        for number, row in _fields(lines, sections, name):
+            if len(row) not in lengths:
+                cause = "a field is missing or extra, or a name has spaces"
+                raise FileError(f"{cause}; write spaces in names as _", number)
+    seen: dict[str, int] = {}
+    for number, (_, name) in _fields(lines, sections, "ROWS"):
+        if (first := seen.setdefault(name, number)) != number:
+            raise FileError(f"the row {quote(name)} is also on line {first}", number)
+
+
+def _check_objective(lines: list[str], sections: _Sections) -> None:
+    """Refuse a file whose objective row or sense is in doubt."""
+    senses = [*_fields(lines, sections, "OBJSENSE")]
+    for number, (*_, sense) in senses:
         if not re.fullmatch(r"(?i)(MIN|MAX)(IMI[SZ]E)?", sense):
             raise FileError(f"expected MIN or MAX, found {quote(sense)}", number)
-    for number, line in enumerate([] if "OBJSENSE" in sections else lines, 1):
+    if senses[1:]:
+        raise FileError("OBJSENSE has a second value", senses[1][0])
+    for number, line in enumerate([] if senses else lines, 1):
         if line.startswith("*SENSE:Max"):
             cause = "only a comment asks to maximise; write OBJSENSE MAX"
             raise FileError(cause, number)
-    for number in sections.get("OBJNAME", []):
-        free = (row for k in rows if (row := lines[k - 1].split())[0] == "N")
-        if next(free, None) != ["N", lines[number - 1].split()[-1]]:
+    for number, (*_, name) in _fields(lines, sections, "OBJNAME"):
+        free = (row for _, row in _fields(lines, sections, "ROWS") if row[0] == "N")
+        if next(free, None) != ["N", name]:
             raise FileError("OBJNAME must name the first row of type N", number)
-    for name in _PAIRS:
-        for number in sections.get(name, []):
-            last = lines[number - 1].split()[-1]
-            if not stands_for_number(last) and "MARKER" not in lines[number - 1]:
-                raise FileError(f"a value must end the line: {fault(last)}", number)
-    # Spaces in names would send HiGHS to a reader that warns of next to nothing.
-    for numbers, lengths in ((rows, (2,)), (entries, (3, 5))):
-        for number in numbers:
-            if len(lines[number - 1].split()) not in lengths:
-                cause = "a field is missing or extra, or a name has spaces"
-                raise FileError(f"{cause}; write spaces in names as _", number)
 
 
-def _check_entries(lines: list[str], sections: _Sections, last_column: str) -> None:
-    """Refuse entries that programs read in different ways."""
-
-    def fields(*names: str) -> list[tuple[int, list[str]]]:
-        return [(k, lines[k - 1].split()) for s in names for k in sections.get(s, [])]
-
+def _check_names(lines: list[str], sections: _Sections, columns: list[str]) -> None:
+    """Refuse names of variables and of sets that programs read in different ways."""
     # HiGHS appends a variable for each name that it does not know.
     declared = (lines[k - 1] for k in reversed(sections["COLUMNS"]))
-    if next((t.split()[0] for t in declared if "'MARKER'" not in t), "") != last_column:
-        uses = (k for k, row in fields("BOUNDS", *_QUADRATIC) if last_column in row)
-        raise FileError(f"{quote(last_column)} is not in COLUMNS", next(uses, None))
-    for name, place, lengths in (
-        ("RHS", 0, (3, 5)),
-        ("RANGES", 0, (3, 5)),
-        ("BOUNDS", 1, (4,)),
-    ):
-        sets = [(k, row[place]) for k, row in fields(name) if len(row) in lengths]
-        for number, label in sets:
-            if label != sets[0][1]:
+    if next((t.split()[0] for t in declared if "'MARKER'" not in t), "") != columns[-1]:
+        entries = _fields(lines, sections, "BOUNDS", *_QUADRATIC)
+        uses = (number for number, row in entries if columns[-1] in row)
+        raise FileError(f"{quote(columns[-1])} is not in COLUMNS", next(uses, None))
+
+    # The name of a set is optional, and FR, MI and PL need no value.
+    variables = set(columns)
+    sets = {
+        name: [(k, row[0]) for k, row in _fields(lines, sections, name) if len(row) % 2]
+        for name in ("RHS", "RANGES")
+    }
+    sets["BOUNDS"] = [
+        (number, row[1])
+        for number, row in _fields(lines, sections, "BOUNDS")
+        if row[3:] or (row[0] in ("FR", "MI", "PL") and variables & {*row[2:]})
+    ]
+    for name, labels in sets.items():
+        for number, label in labels:
+            if label != labels[0][1]:
                 cause = f"{name} has a second set, {quote(label)}; keep only one"
                 raise FileError(cause, number)
-    seen: dict[frozenset[str], int] = {}
-    for number, row in fields("QUADOBJ", "QSECTION"):
-        if (first := seen.setdefault(frozenset(row[:2]), number)) != number:
-            cause = f"this entry repeats or mirrors the one on line {first}"
-            raise FileError(f"{cause}; list one triangle, or write QMATRIX", number)
+            if name == "BOUNDS" and label in variables:
+                cause = f"{quote(label)} names both a set of bounds and a variable"
+                raise FileError(cause, number)
+
+
+def _check_quadratic(lines: list[str], sections: _Sections) -> None:
+    """HiGHS adds up repeated entries. Only QMATRIX lists both triangles."""
+    seen: dict[tuple[str, ...], int] = {}
+    for number, (column, *pairs) in _fields(lines, sections, *_QUADRATIC):
+        for row in pairs[::2]:
+            place = (
+                (row, column) if "QMATRIX" in sections else (*sorted((row, column)),)
+            )
+            if place in seen:
+                raise FileError(
+                    f"this entry repeats or mirrors the one on line {seen[place]}; list "
+                    "one triangle in QUADOBJ, or both in QMATRIX",
+                    number,
+                )
+            seen[place] = number

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse
 
-from ._arrays import Matrix, finite, vector
+from ._arrays import Matrix, check_variables, finite, vector
 from ._errors import FileError
 from ._limits import check_program
 from ._program import Program, with_bounds
@@ -17,12 +17,15 @@ _FOREIGN = ("H", "Q", "G", "h", "b", "Aeq", "beq", "Aineq", "bineq", "intcon")
 
 
 def read_qp(variables: Mapping[str, Matrix]) -> Program:
-    if len({name.rpartition(".")[0] for name in variables}) == 1:  # one struct
-        variables = {name.rpartition(".")[2]: v for name, v in variables.items()}
+    numeric = (name for name, v in variables.items() if v.dtype.kind not in "OU")
+    if len(structs := {name.rpartition(".")[0] for name in numeric}) == 1:
+        prefix = f"{structs.pop()}."
+        variables = {name.removeprefix(prefix): v for name, v in variables.items()}
     if missing := [name for name in ("q", "A", "l", "u") if name not in variables]:
         raise FileError(f"the file lacks {', '.join(missing)}; expected: {_FORM}")
     if foreign := [name for name in _FOREIGN if name in variables]:
         raise FileError(f"{', '.join(foreign)} has no place in the form: {_FORM}")
+    note = check_variables(variables, ("P", "q", "r", "A", "l", "u", "lb", "ub"), _FORM)
 
     n, m = (math.prod(variables[name].shape) for name in "ql")
     if n == 0:
@@ -39,7 +42,7 @@ def read_qp(variables: Mapping[str, Matrix]) -> Program:
         np.r_[_vector(variables, "u", m), _vector(variables, "ub", n, np.inf)],
     )
     P = _hessian(_matrix(variables, "P", (n, n))) if "P" in variables else None
-    return Program(q, A, b, blocks, P, float(r[0]))
+    return Program(q, A, b, blocks, P, float(r[0]), note=note)
 
 
 def _vector(

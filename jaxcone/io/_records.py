@@ -55,8 +55,12 @@ class Records:
     """The lines of a file that are neither blank nor comments, read in order."""
 
     def __init__(self, lines: list[str], comment: str) -> None:
-        """Any character of `comment` starts a comment, which runs to the line's end."""
-        marker = re.compile(f"[{re.escape(comment)}]|```")
+        """Any character of `comment` starts a comment, which runs to the line's end.
+
+        But not directly after a number, of which it may be a part: `5%`, Mathematica's
+        `1.5*^-6`, and `1.#INF` from Windows.
+        """
+        marker = re.compile(rf"[{re.escape(comment)}](?<![\d.].)|```")
         stripped = [
             (line[: found.start()] if (found := marker.search(line)) else line).strip()
             for line in lines

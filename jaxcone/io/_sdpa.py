@@ -9,6 +9,7 @@ import scipy.sparse
 
 from ._errors import FileError, quote
 from ._limits import check_program
+from ._numbers import fault
 from ._program import Block, Program, dimension, locate
 from ._records import Records
 
@@ -65,7 +66,7 @@ def read_sdpa(lines: list[str]) -> Program:
 
 
 def _header(records: Records, count: int, what: str) -> Iterator[str]:
-    """Yield `count` fields from one or more lines, which may end in a remark."""
+    """Yield `count` fields from one or more lines. The last may end in a remark."""
     found = 0
     while found < count:
         text = records.text(what)
@@ -74,6 +75,8 @@ def _header(records: Records, count: int, what: str) -> Iterator[str]:
         if not numbers:
             raise records.error(f"expected {what}, found {quote(text)}")
         found += len(numbers)
+        if found < count and len(numbers) < len(fields):
+            raise records.error(f"in {what}, {fault(fields[len(numbers)])}")
         if found > count:
             raise records.error(f"found {found} numbers for {what}, expected {count}")
         yield from numbers

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse
 
-from ._arrays import Matrix, finite, vector
+from ._arrays import Matrix, check_variables, finite, vector
 from ._errors import FileError, quote
 from ._limits import check_program
 from ._program import Block, Program, dimension
@@ -40,6 +40,8 @@ def read_sedumi(variables: Mapping[str, Matrix]) -> Program:
         raise FileError(
             f"expected b, c, and either A or At, for SeDuMi's form: {_FORM}"
         )
+    fields = [name for name in variables if name.startswith("K.")]
+    note = check_variables(variables, (*matrices, "b", cost, *fields), _FORM)
     blocks = _blocks(variables)
     length = sum(b.size**2 if b.cone == "PSD" else b.size for b in blocks)
 
@@ -55,7 +57,7 @@ def read_sedumi(variables: Mapping[str, Matrix]) -> Program:
         At = At.T
     b, c = _vector(variables, "b", count), _vector(variables, cost, length)
     svec = scipy.sparse.csr_array(scipy.sparse.block_diag([*map(_svec, blocks)]))
-    return Program(b, svec @ At, svec @ c, blocks, maximize=True, dual=True)
+    return Program(b, svec @ At, svec @ c, blocks, maximize=True, dual=True, note=note)
 
 
 def _blocks(variables: Mapping[str, Matrix]) -> list[Block]:

@@ -55,6 +55,14 @@ def test_mat_struct(tmp_path):
     np.testing.assert_array_equal(read_matrix(tmp_path / "a.mat"), A)
 
 
+def test_a_scalar_does_not_stand_in_for_a_matrix_in_a_cell(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"K": A.astype(object), "n": 3})
+    with pytest.raises(ValueError, match="choose one by name"):
+        read_matrix(tmp_path / "a.mat")
+    with pytest.raises(ValueError, match="a cell array"):
+        read_matrix(tmp_path / "a.mat", name="K")
+
+
 def test_workbook_with_notes_title_and_labels(tmp_path):
     rows = [[], [None, "Stiffness"], [None, None, *"abc"]]
     rows += [[None, name, *row] for name, row in zip("abc", A.tolist(), strict=True)]

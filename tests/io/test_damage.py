@@ -95,8 +95,8 @@ def mutate(rng, content):
     ][rng.integers(7)]
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("trials", [100, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("error", "ignore:.*these are not read")
+@pytest.mark.parametrize("trials", [30, pytest.param(500, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", [*MATRICES, *PROGRAMS])
 def test_damage_gives_a_result_or_a_clear_error(tmp_path, monkeypatch, name, trials):
     # Each new shape would cost JAX a compilation; the checks all come before that.

@@ -58,6 +58,8 @@ def test_less_usual_files(tmp_path, text, expected):
         (GENERAL + "2 2 1\n0 1 1", r"line 3: row 0 is out of range \(1 to 2\)"),
         (GENERAL + "2 2 1\n1 1.5 1", "line 3.*fractional"),
         (GENERAL + "2 2 1\n1 1 1,5", "line 3.*decimal point"),
+        (GENERAL + "2 2 1\n1 1 -1.#IND", "line 3.*not finite"),
+        (GENERAL + "2 2 1\n1 1 5%", "line 3: '5%' is not a number"),
         (GENERAL + "2 2 1\n1 1 nan", "line 3.*not finite"),
         (GENERAL + "2 2 1\n1 1 1 1", "line 3: expected 'row column value'"),
         (SYMMETRIC + "2 2 2\n2 1 1\n1 2 1", "line 4.*mirrors the one on line 3"),

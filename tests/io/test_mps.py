@@ -30,6 +30,7 @@ BOUNDS
  MI bound y
 ENDATA
 """
+RANGES = "RANGES\n range most 3\n"
 TRIANGLE = "QUADOBJ\n x x 2\n x y -1\n y y 3\n"
 
 
@@ -63,6 +64,11 @@ def test_rows_ranges_bounds_and_constant(read, pack, end):
 )
 def test_quadratic_objective(read, section):
     np.testing.assert_array_equal(read(ending(section)).P, [[2, -1], [-1, 3]])
+
+
+def test_sets_need_no_names(read):
+    named, bare = read(LP), read(LP.replace(" rhs", "").replace(" bound", ""))
+    np.testing.assert_equal(bare[:3], named[:3])
 
 
 @pytest.mark.parametrize("sense", ["\n MAX", " MAX", " MAXIMIZE", "\n maximize"])
@@ -119,7 +125,21 @@ def test_fixed_columns_escape_no_check(read, space, old, new):
         (LP.replace("UP bound x 5", "BV bound x"), "integer"),
         (LP.replace(" y cost", " m 'MARKER' 'INTORG'\n y cost"), "integer"),
         (ending("SOS\n S1 SOS s 1\n x 1\n"), "SOS"),
-        (ending("QCMATRIX most\n x x 1\n"), "Quadratic rows"),
+        (ending("QCMATRIX most\n x x 1\n"), "quadratic constraints"),
+        (ending("QCMATRIX cost\n x x 1\n"), "line 19.*QCMATRIX"),
+        (ending("QSECTION most\n x x 1\n"), "Quadratic rows"),
+        (ending(TRIANGLE + "QMATRIX\n x x 2\n"), "line 23: QMATRIX follows QUADOBJ"),
+        (ending("QMATRIX\n x x 2\n x x 2\n"), "line 21: this entry repeats"),
+        (ending("QUADOBJ\n x x 2 y 1\n y y 3 x 1\n"), "line 21.*mirrors"),
+        (ending("RHS\n rhs most 9\n"), "line 19: RHS follows RANGES"),
+        (ending("BOUNDS\n UP bound y 9\n"), "line 19: BOUNDS appears twice"),
+        (LP.replace(RANGES, "").replace("RHS", RANGES + "RHS"), "RHS follows RANGES"),
+        (LP.replace("ROWS", "OBJSENS\n MAX\nROWS"), "line 2: 'OBJSENS' is no keyword"),
+        (LP.replace("ROWS", "OBJSENSE\n MAX\n MIN\nROWS"), "line 4.*second value"),
+        (LP.replace(" x exact", "#x exact"), "line 9.*a comment starts with"),
+        (LP.replace(" L most", " N most\n L most"), "line 5.*also on line 4"),
+        (LP.replace("MI bound", "MI other"), "line 18: BOUNDS has a second set"),
+        (LP.replace("UP bound x 5\n MI bound", "MI x"), "line 17: 'x' names both"),
         (LP.replace("most 2.5", "most 2,5"), "line 8.*decimal point"),
         (LP.replace("most 2.5", "most"), "line 8: a value must end"),
         (LP.replace("most 2.5", "mots 2.5"), "mots.* not defined"),

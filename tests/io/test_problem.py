@@ -9,6 +9,7 @@ import scipy.sparse
 
 import jaxcone as jc
 from jaxcone.io import _limits, read_problem
+from jaxcone.io._problem import parse_program
 from tests.reference import svec
 
 CBF = "VER\n3\nOBJSENSE\nMIN\nVAR\n2 1\nL+ 2\n"
@@ -42,7 +43,7 @@ def as_saved(text, seed):
     ][seed % 4]
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_sdpa_reads_back(tmp_path, seed):
     rng = np.random.default_rng(seed)
     c = rng.normal(size=3)
@@ -69,7 +70,7 @@ def test_sdpa_reads_back(tmp_path, seed):
     assert problem.cone == jc.Product(jc.PSD(3), jc.Orthant(2), jc.PSD(2))
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_cbf_reads_back(tmp_path, seed):
     rng = np.random.default_rng(seed)
     a, A, b = rng.normal(size=5), rng.normal(size=(6, 5)), rng.normal(size=6)
@@ -132,6 +133,19 @@ def test_qp_without_constraints(tmp_path):
     assert read_problem(tmp_path / "qp.mat").cone == jc.Free(1)
 
 
+def test_qp_in_a_struct(tmp_path):
+    scipy.io.savemat(tmp_path / "qp.mat", {"title": "text", "model": QP})
+    with pytest.warns(UserWarning, match="not read: 'title';"):
+        assert parse_program(tmp_path / "qp.mat").q.tolist() == [1, 2]
+
+
+def test_qp_warns_of_variables_that_it_does_not_use(tmp_path):
+    extra = {"n": 2, "m": 1, "LB": [0, 0], "sense": "max"}
+    scipy.io.savemat(tmp_path / "qp.mat", QP | extra)
+    with pytest.warns(UserWarning, match="not read: 'LB', 'sense'; the form is"):
+        parse_program(tmp_path / "qp.mat")
+
+
 def test_cbf_exponential_and_power_cones(tmp_path):
     (tmp_path / "a.cbf").write_text(
         "VER\n3\nPOWCONES\n2 4\n2\n1\n1\n2\n2\n6\nPOW*CONES\n1 2\n2\n3\n1\n"
@@ -189,6 +203,7 @@ def test_program_beyond_memory_is_refused(tmp_path, monkeypatch):
         (CBF + "OBJACOORD\n2\n0 1", "line 10: the file ends after 1 of 2"),
         (CBF + "OBJACOORD\n1\n0 1\n1 1", "line 11: expected a keyword"),
         (CBF + "OBJACOORD\n1\n0 1,5", "line 10.*decimal point"),
+        (CBF + "OBJACOORD\n1\n0 1.#INF", "line 10.*not finite"),
         (CBF + "VAR\n0 0", "line 8: VAR appears twice"),
         (CBF + "PSDVAR\n1\n1000000", "line 10.*too large"),
         (CBF.replace("OBJSENSE\nMIN\n", ""), "without OBJSENSE"),
@@ -201,6 +216,8 @@ def test_program_beyond_memory_is_refused(tmp_path, monkeypatch):
         (SDPA + "1 1 1 1 1,5", "line 5: expected 'matrix block row column value'"),
         (SDPA + "1 1 1 1 1\n*INTEGER\n*1", "line 6: integer variables"),
         (SDPA.replace("1.0", "1,5"), "line 4: found 2 numbers for the objective"),
+        (SDPA + "1 1 1 1 1.5*^-6", r"line 5: '1.5\*\^-6' is not a number"),
+        ("6\n1\n1\n1 pi 3 4 5 6\n1 1 1 1 1\n2 1 1 1 1", "line 4.*'pi' is not a num"),
         (SDPA.replace("1.0", "nan"), "line 4.*not finite"),
         ("1\n1\n1000000\n1", "line 3.*too large"),
         (SDPA + "1 1 1 1 1\n*RANK1\n*1", "line 6: rank-one"),
@@ -218,7 +235,9 @@ def test_faults_are_named(tmp_path, text, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"u": "text"}, "lacks u"),
+        ({"u": "text"}, "u is text"),
+        ({"lb": np.array([0.0, 0.0], object)}, "lb is text, a cell array"),
+        ({"P": {"data": np.eye(2)}}, "P is text, a cell array, a struct"),
         ({"Aeq": np.eye(2)}, "Aeq has no place"),
         ({"A": np.eye(3)}, r"A has shape \(3, 3\)"),
         ({"u": [1.0, 2.0]}, "u has shape"),

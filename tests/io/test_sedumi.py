@@ -52,6 +52,7 @@ def test_a_square_matrix_goes_by_its_name(read):
         ({"K": {"l": 1.5}}, "K.l cannot"),
         ({"K": {"l": 2, "e": 1}}, "cones of 'K.e'"),
         ({"K": {"l": 2, "scomplex": 1}}, "complex variables"),
+        ({"K": {"l": 2, "s": np.array([2], object)}}, "K.s is text, a cell array"),
         ({"K": {"s": 1e6}}, "too large"),
         ({"c": [1j, 2]}, "c is complex"),
         ({"c": [np.inf, 2]}, "c is not finite"),
@@ -62,6 +63,11 @@ def test_a_square_matrix_goes_by_its_name(read):
 def test_faults_are_named(read, change, message):
     with pytest.raises(ValueError, match=message):
         read(LP | change)
+
+
+def test_warns_of_variables_that_it_does_not_use(read):
+    with pytest.warns(UserWarning, match="not read: 'ub', 'Q'; the form is"):
+        read(LP | {"ub": [1, 1], "Q": np.eye(2)})
 
 
 def test_every_truncation_is_noticed(read):

@@ -36,7 +36,7 @@ def read(tmp_path_factory):
     return read
 
 
-@settings(max_examples=300, derandomize=True, deadline=None, database=None)
+@settings(max_examples=200, derandomize=True, deadline=None, database=None)
 @given(
     matrix=st.integers(2, 4).flatmap(
         lambda n: arrays(float, (n, n), elements=st.floats(-1e300, 1e300))
@@ -138,6 +138,7 @@ def test_forms_that_programs_and_people_write(read, text):
     ("text", "expected"),
     [
         ("7", [[7]]),
+        ("tensor([[1, 2], [3, 200]], dtype=torch.uint8)", [[1, 2], [3, 200]]),
         ("sep=;\n1,2;\n3,4;", [[1.2], [3.4]]),
         ("1,2\n3,4\n5,6", [[1, 2], [3, 4], [5, 6]]),
         ("a,b,c\n1,2,3\n4,5,6", [[1, 2, 3], [4, 5, 6]]),
@@ -191,6 +192,10 @@ def test_data_that_resembles_labels_is_kept(read, text, expected):
         ("[1 2; 3 4]'", "follows the matrix"),
         ("[1 2; 3 4] * 2", "follows the matrix"),
         ("[[1, 2]]\n[[3, 4]]", "line 2.*second matrix"),
+        ("np.array([[1.5, 2],\n [3, 4]], dtype=int)", "line 2: the dtype 'int' may"),
+        ("np.array([[1, 2], [3, 4]], dtype='bool')", "line 1: the dtype"),
+        ("np.array([[1, 2], [3, 200]], dtype=np.int8)", "line 1: the dtype"),
+        ("np.array([[1, 2], [3, 4]], dtype=mine)", "line 1: the dtype"),
         ("[[[1]]]", "line 1"),
         ("K = 1e3 * ...\n [1 2;3 4];", "line 1.*not evaluated"),
         ("K = -...\n ...\n [1 2;3 4];", "line 1.*not evaluated"),

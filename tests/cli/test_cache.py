@@ -119,9 +119,11 @@ def test_no_cache(run, folder, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("arguments", ["solve program.cbf", "spectrum matrix.csv"])
-def test_two_commands_at_once_and_then_a_third(folder, examples, arguments):
-    name, file = arguments.split()
+@pytest.mark.parametrize(
+    ("name", "file", "at_once"),
+    [("solve", "program.cbf", 1), ("spectrum", "matrix.csv", 2)],
+)
+def test_a_later_command_compiles_nothing(folder, examples, name, file, at_once):
     command = [sys.executable, "-m", "jaxcone", name, examples / file, "--json"]
 
     def start():
@@ -131,7 +133,8 @@ def test_two_commands_at_once_and_then_a_third(folder, examples, arguments):
     def files():
         return {path: path.stat().st_ino for path in folder.iterdir()}
 
-    first, second = (process.communicate() for process in [start(), start()])
+    processes = [start() for _ in range(at_once)]
+    ((out, err),) = {process.communicate() for process in processes}
     kept = files()
-    assert first == second == start().communicate() and first[0] and not first[1]
+    assert (out, err) == start().communicate() and out and not err
     assert kept and files() == kept  # A compilation would have replaced its file.

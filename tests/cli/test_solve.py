@@ -50,11 +50,22 @@ def test_log_and_saved_solution(run, examples):
         np.testing.assert_allclose(saved[key], expected[key], atol=1e-7)
 
 
+def two_steps_from(run, examples, start):
+    Path("start.json").write_text(start)
+    options = "--start start.json --max-steps 2 --quiet"
+    return run("solve", examples / "program.cbf", *options.split())
+
+
 @pytest.mark.slow
 def test_a_solution_of_version_1_is_a_warm_start(run, examples):
-    Path("start.json").write_text(VERSION_1)
-    result = run("solve", examples / "program.cbf", "--start", "start.json", "--json")
-    assert result.code == 0 and json.loads(result.out)["steps"] <= 2
+    assert two_steps_from(run, examples, VERSION_1).code == 0
+
+
+@pytest.mark.slow
+def test_a_failure_says_what_to_try(run, examples):
+    far = json.loads(VERSION_1) | {"x": [-50, 30, 70], "y": [*range(9)]}
+    code, out, _ = two_steps_from(run, examples, json.dumps(far))
+    assert code == 1 and out.startswith("status    max_steps") and "Raise" in out
 
 
 @pytest.mark.parametrize(
@@ -90,16 +101,12 @@ def test_exit_codes(run, program, code, status, value):
 
 
 @pytest.mark.slow
-def test_a_failure_says_what_to_try(run, examples):
-    code, out, _ = run("solve", examples / "program.cbf", "--max-steps", 1, "--quiet")
-    assert code == 1 and out.startswith("status    max_steps") and "Raise" in out
-
-
 def test_plot(run, examples):
     assert run("solve", examples / "program.cbf", "--plot", "a.svg").code == 0
     assert "<svg" in Path("a.svg").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("A", "b", "code", "x"),
     [([1, 1], 1, 0, [0, 1]), ([1, 1], -1, 3, None), ([1, 0], 1, 4, None)],

@@ -45,6 +45,7 @@ def test_table_and_plot(run, examples):
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_interval(run):
     Path("a.txt").write_text("0 1 0 0\n" + "0 0 0 0\n" * 3)
     assert "1 interval" in run("spectrum", "a.txt", "--save", "a.json").out
@@ -60,20 +61,24 @@ def test_search_does_not_claim_to_be_complete(run, examples):
     assert "may be incomplete" in out and "of 1,000 starts converged" in out
 
 
+def pencil(run, A, B):
+    np.savez("pencil.npz", K=A, M=B)
+    options = "--name K --B-name M --cone lorentz:3x2 --starts 50 --json"
+    return run("spectrum", "pencil.npz", *options.split())
+
+
 @pytest.mark.slow
 def test_pencil_on_a_product(run, rng):
     A, B = rng.normal(size=(6, 6)), np.diag(rng.uniform(1, 2, 6))
-    np.savez("pencil.npz", K=A, M=B)
-    options = "--name K --B-name M --cone lorentz:3x2 --starts 50 --json"
-    document = json.loads(run("spectrum", "pencil.npz", *options.split()).out)
+    document = json.loads(pencil(run, A, B).out)
     assert not document["complete"] and document["starts"] == 50
     verify(document, A, [jc.Lorentz(3)] * 2, B)
 
 
 @pytest.mark.slow
 def test_finding_nothing_is_a_failure(run):
-    Path("rotation.txt").write_text("0 1\n-1 0")
-    code, out, err = run("spectrum", "rotation.txt", "--cone", "free", "--json")
+    """With a skew B, an eigenvector would have <x, Ax> = 0."""
+    code, out, err = pencil(run, np.eye(6), np.eye(6, k=1) - np.eye(6, k=-1))
     assert code == 1 and json.loads(out)["values"] == []
     assert "no eigenvalue" in err
 

@@ -22,11 +22,11 @@ from .._cones.product import as_product
 from .._linalg.tolerances import epsilon, growth_limit
 from .coefficients import Coefficient, Square
 from .pencils import AbstractPencil, NewtonStep, System
-from .round import Round, circular_form
+from .round import Round, round_form
 from .scaling import Balanced, Products, balance, length
 
-_LEAST_ORDER = 10
-"""Below this order elimination is as fast, and the reductions only cost compiling."""
+_LEAST_ORDER = 5
+"""Below this order a few starts find every value, and under `jit` all routes compile."""
 _LEAST_COLUMN = 0.2
 """A change of basis mixes the columns, and would drown one below this share of the mean."""
 _SOLVE_ERROR = 1e-2
@@ -55,7 +55,7 @@ class Reduction(NamedTuple):
         """The reduction of a problem that `is_reducible`."""
         cone = jax.tree.map(lambda leaf: leaf[0], as_product(balanced.cone)._groups[0])
         A, B = balanced.A.dense(), None if balanced.B is None else balanced.B.dense()
-        basis, tangent, usable = circular_form(cone, B, A.dtype)
+        basis, _, tangent, usable = round_form(cone, B, A.dtype)
         usable &= (tangent > 0) & jnp.isfinite(tangent)
         columns, n = balanced.A.column_sizes, len(A)
         even = jnp.min(columns) >= _LEAST_COLUMN * length(columns) / n**0.5

@@ -1,4 +1,4 @@
-"""One Lorentz, rotated Lorentz or circular cone, reduced to a circular cone and B = I."""
+"""One Lorentz, rotated Lorentz or circular cone, in a basis where B is the identity."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from .._arrays import Flag, Scalar, norm
+from .._arrays import Flag, Scalar, Vector, norm
 from .._backend import lapack
 from .._cones import Circular, Lorentz, RotatedLorentz
 from .._cones.rotated import reflect
@@ -21,16 +21,19 @@ def slack_level(dtype: DTypeLike) -> float:
     return epsilon(dtype) ** 0.72
 
 
-class CircularForm(NamedTuple):
-    """A basis X with X'BX = I, in which the cone is `norm(x[1:]) <= tangent x[0]`."""
+class RoundForm(NamedTuple):
+    """A basis X with X'BX = I, in which the cone is `sum(q x^2) >= 0` with `x[0] >= 0`."""
 
     basis: Square | None
     """None for the identity."""
+    q: Vector | None
+    """None if B is the identity. It is NaN unless B is symmetric positive definite."""
     tangent: Scalar
-    exists: Flag
+    circular: Flag
+    """Whether the tail of q is constant, so that `norm(x[1:]) <= tangent x[0]`."""
 
 
-def circular_form(cone: Round, B: Square | None, dtype: DTypeLike) -> CircularForm:
+def round_form(cone: Round, B: Square | None, dtype: DTypeLike) -> RoundForm:
     """The form for a cone and a B, which is None for the identity."""
     tangent, basis = jnp.ones((), dtype), None
     if isinstance(cone, Circular):
@@ -40,29 +43,26 @@ def circular_form(cone: Round, B: Square | None, dtype: DTypeLike) -> CircularFo
         basis = jax.vmap(reflect)(jnp.eye(cone.dim, dtype=dtype))
         B = None if B is None else basis @ B @ basis
     if B is None:
-        return CircularForm(basis, tangent, jnp.array(True))
-    whitening, tangent, exists = _whiten(B, tangent)
-    return CircularForm(
-        whitening if basis is None else basis @ whitening, tangent, exists
+        return RoundForm(basis, None, tangent, jnp.array(True))
+    whitening, q = _whiten(B, tangent)
+    return RoundForm(
+        whitening if basis is None else basis @ whitening,
+        q,
+        jnp.sqrt(-q[0] / jnp.mean(q[1:])),
+        jnp.ptp(q[1:]) <= -slack_level(dtype) * q[-1],
     )
 
 
-def _whiten(B: Square, tangent: Scalar) -> tuple[Square, Scalar, Flag]:
-    """A basis X with X'BX = I, the cone's tangent in it, and whether it is circular.
-
-    The cone is one half of x'Qx >= 0. In a basis that also makes Q diagonal it is an
-    elliptic cone, whose eigenproblem has two parameters unless the tail of Q is constant.
-    """
+def _whiten(B: Square, tangent: Scalar) -> tuple[Square, Vector]:
+    """The basis and q, for the cone `norm(x[1:]) <= tangent x[0]`."""
     n, dtype = len(B), B.dtype
     form = jnp.where(jnp.arange(n) == 0, tangent**2, -1)
     inverse = lapack.solve_triangular(
         lapack.cholesky(B), jnp.eye(n, dtype=dtype), lower=True
     )
     form = (inverse * form[None, :]) @ inverse.T
-    definite = jnp.all(jnp.isfinite(form))
-    values, vectors = lapack.eigh(jnp.where(definite, form, 0))
+    exists = jnp.all(jnp.isfinite(form)) & (tangent > 0)
+    exists &= norm(B - B.T) <= slack_level(dtype) * norm(B)
+    values, vectors = lapack.eigh(jnp.where(exists, form, 0))
     basis = inverse.T @ vectors[:, ::-1]
-    tail, slack = values[:-1], slack_level(dtype)
-    circular = (jnp.ptp(tail) <= -slack * tail[0]) & (norm(B - B.T) <= slack * norm(B))
-    tangent = jnp.sqrt(-values[-1] / jnp.mean(tail))
-    return basis * jnp.sign(basis[0, 0]), tangent, definite & circular
+    return basis * jnp.sign(basis[0, 0]), jnp.where(exists, values[::-1], jnp.nan)

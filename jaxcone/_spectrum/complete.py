@@ -53,10 +53,11 @@ def spectrum(
 
     They are enumerated for any real A on one Lorentz, rotated Lorentz or circular cone;
     on the orthant, if no more than 18 coordinates are coupled; and on a product of
-    those, if A and B are block diagonal. B must be positive definite, and on a round
-    cone it must leave the cone circular, as `diag(p, q, ..., q)` does. The image of a
-    cone under an invertible M counts as that cone with M'AM and M'BM. An interval of
-    eigenvalues is one entry, from `values[i]` to `upper[i]`.
+    those, if A and B are block diagonal. B must be positive definite. On the first three
+    cones it must be symmetric too, and either keep the cone circular, as
+    `diag(p, q, ..., q)` does, or have an order of 24 at most. The image of a cone under
+    an invertible M counts as that cone with M'AM and M'BM. An interval of eigenvalues is
+    one entry, from `values[i]` to `upper[i]`.
 
     Elsewhere, or where rounding leaves a candidate in doubt, the values of `search` are
     added and `complete` is false. Every value is verified on the data as given.

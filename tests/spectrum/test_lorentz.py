@@ -12,6 +12,7 @@ from tests.spectrum.checks import (
     enumerated,
     rotation,
     small_integers,
+    verify,
 )
 from tests.spectrum.exact import lorentz_spectrum
 
@@ -136,6 +137,7 @@ def test_a_z_transformation_has_only_ordinary_eigenvalues(n, rng):
             np.testing.assert_allclose(A @ x, x * np.asarray(found.values), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", ORDERS)
 def test_lyapunov_and_stein_spectra_come_from_jordan_eigenvalues(n, rng):
     for a in rng.uniform(-1, 1, (10, n)):
@@ -152,3 +154,13 @@ def test_a_sparse_public_matrix_is_complete(data):
     assert found.complete
     value = jc.solve(problem).value
     assert np.min(np.abs(found.values - value)) < 1e-8
+
+
+@pytest.mark.slow
+def test_search_adds_to_a_list_in_doubt():
+    A = np.array([[2, 0, 0], [1e-9, -1, 1e-9], [1e-9, 2, -1]])
+    problem = jc.Eigenproblem(A, jc.Lorentz(3))
+    found = jc.spectrum(problem, starts=100)
+    verify(found, A, jc.Lorentz(3))
+    assert not found.complete and 0 < found.hits.sum() == found.converged
+    assert distance(entries(found), lorentz_spectrum(A)) < 1e-7

@@ -38,6 +38,7 @@ def test_an_eigenvector_that_only_the_other_rows_single_out(push, has_zero):
     assert np.any(np.abs(found.values) < 1e-12) == has_zero
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-9, 1e-11, 1e-12, 1e-13])
 def test_a_sign_that_is_barely_wrong_gives_no_eigenvalue_in_a_complete_list(size):
     # The eigenvector near the first axis has a negative entry, and on the axis y has one.
@@ -85,3 +86,13 @@ def test_a_positive_definite_b_need_not_be_symmetric(rng):
                 expected += [value.real] * bool(not value.imag and min([*x, *y]) > 0)
         assert_spectrum(orthant(A, B), expected, 1e-10)
     assert not orthant(A, np.diag([1.0, -1, 1])).complete
+
+
+@pytest.mark.slow
+def test_the_units_of_the_orthant_do_not_change_its_spectrum(rng):
+    for A in rng.normal(size=(20, 3, 3)):
+        rows, columns = 10 ** rng.uniform(-6, 6, (2, 3))
+        problem = jc.Eigenproblem(
+            np.outer(rows, columns) * A, jc.Orthant(3), np.diag(rows * columns)
+        )
+        assert_spectrum(jc.spectrum(problem, starts=0), orthant_spectrum(A), 1e-9)

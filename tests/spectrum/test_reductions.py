@@ -5,9 +5,10 @@ import scipy.linalg
 import scipy.optimize
 
 import jaxcone as jc
-from tests.eigen.truth import pareto_pairs
+from tests.eigen.truth import lorentz_values, pareto_pairs
 from tests.spectrum.checks import (
     assert_spectrum,
+    distance,
     entries,
     enumerated,
     rotation,
@@ -19,24 +20,26 @@ from tests.spectrum.exact import lorentz_spectrum, orthant_spectrum
 pytestmark = pytest.mark.slow
 
 
-def scanned(A, angle):
-    """The spectrum of a generic matrix on Circular(3, angle), by a walk round the rim."""
-    t = np.tan(angle)
+def scanned(A, angle, B=None):
+    """The spectrum of a generic pencil on Circular(3, angle), by a walk round the rim."""
+    t, B = np.tan(angle), np.eye(3) if B is None else B
 
     def rim(phi):
-        x = np.array([1, t * np.cos(phi), t * np.sin(phi)])
-        value = x @ A @ x / (x @ x)
-        return value, A @ x - value * x
+        """The eigenvalue, y, and the part of y along the rim."""
+        x = np.array([phi**0, t * np.cos(phi), t * np.sin(phi)])
+        value = np.sum(x * (A @ x), axis=0) / np.sum(x * (B @ x), axis=0)
+        y = A @ x - value * (B @ x)
+        return value, y, y[2] * x[1] - y[1] * x[2]
 
-    def twist(phi):
-        return rim(phi)[1] @ [0, -np.sin(phi), np.cos(phi)]
-
-    grid = np.linspace(0, 2 * np.pi, 2001)
-    changes = np.flatnonzero(np.diff(np.sign(list(map(twist, grid)))))
-    roots = [rim(scipy.optimize.brentq(twist, *grid[i : i + 2])) for i in changes]
-    values, x = np.linalg.eig(A)
+    grid = np.linspace(0, 2 * np.pi, 20001) + 0.1
+    changes = np.flatnonzero(np.diff(np.sign(rim(grid)[2])))
+    roots = [
+        rim(scipy.optimize.brentq(lambda phi: rim(phi)[2], *grid[i : i + 2]))
+        for i in changes
+    ]
+    values, x = scipy.linalg.eig(A, B)
     inside = (values.imag == 0) & (np.linalg.norm(x[1:], axis=0) < t * np.abs(x[0]))
-    return [value for value, y in roots if y[0] >= 0] + list(values[inside].real)
+    return [value for value, y, _ in roots if y[0] >= 0] + list(values[inside].real)
 
 
 def test_circular_cones_and_a_b_that_keeps_the_cone_circular(rng):
@@ -50,7 +53,7 @@ def test_circular_cones_and_a_b_that_keeps_the_cone_circular(rng):
             X = np.diag([1, *[np.tan(angle)] * 2]) @ X / [1, np.tan(1), np.tan(1)]
             found = enumerated(X.T @ A @ X, jc.Circular(3, 1.0), X.T @ X)
             assert_spectrum(found, scanned(A, angle), 1e-8)
-    for B in np.diag([1.0, 2, 3]), np.diag([1.0, -1, -1]):
+    for B in np.triu(np.ones((3, 3))), np.diag([1.0, -1, -1]):
         assert not enumerated(A, jc.Circular(3, 1.0), B).complete
     for angle in 0.0, np.pi / 2:
         problem = jc.Eigenproblem(A, jc.Circular(3, angle), np.eye(3))
@@ -89,41 +92,58 @@ def test_block_structure_is_read_from_traced_data(rng):
         assert np.isnan(lane.values[len(entries(lane)) :]).all()
 
 
-def test_an_invertible_image_of_the_orthant_is_complete(rng):
-    for dual in False, True:
-        for A, M in rng.normal(size=(4, 2, 3, 3)):
-            cone = jc.LinearImage(M, jc.Orthant(3))
-            found = jc.spectrum(
-                jc.Eigenproblem(A, cone.dual if dual else cone), starts=0
-            )
-            M = np.linalg.inv(M).T if dual else M
-            pairs = pareto_pairs(M.T @ A @ M, M.T @ M)
-            assert_spectrum(found, [value for value, _ in pairs], 1e-8)
-            assert np.linalg.solve(M, found.vectors.T).min() > -1e-9
-    flat = jc.LinearImage(np.diag([1.0, 1, 0]), jc.Orthant(3))
-    assert not jc.spectrum(jc.Eigenproblem(A, flat), starts=0).complete
-
-
-def test_an_image_of_the_lorentz_cone_is_complete_if_it_is_circular(rng):
-    A, Q = rng.normal(size=(3, 3)), np.linalg.qr(rng.normal(size=(3, 3)))[0]
-    for tail, complete in ([2, 2], True), ([2, 3], False):
-        cone = jc.LinearImage(Q * np.array([1, *tail]), jc.Lorentz(3))
-        found = jc.spectrum(jc.Eigenproblem(A, cone), starts=0)
-        assert found.complete == complete
-        if complete:
-            assert_spectrum(found, scanned(Q.T @ A @ Q, np.arctan(2)), 1e-8)
-
-
-def test_the_units_of_the_orthant_do_not_change_its_spectrum(rng):
-    for A in rng.normal(size=(20, 3, 3)):
-        rows, columns = 10 ** rng.uniform(-6, 6, (2, 3))
-        problem = jc.Eigenproblem(
-            np.outer(rows, columns) * A, jc.Orthant(3), np.diag(rows * columns)
-        )
-        assert_spectrum(jc.spectrum(problem, starts=0), orthant_spectrum(A), 1e-9)
-
-
 @pytest.mark.parametrize("angle", [0.2, 1.3])
 def test_generic_matrices_on_a_circular_cone(rng, angle):
     for A in rng.normal(size=(3, 3, 3)):
         assert_spectrum(enumerated(A, jc.Circular(3, angle)), scanned(A, angle), 1e-8)
+
+
+def test_any_positive_definite_b_matches_a_walk_round_the_rim(rng):
+    for trial in range(100):
+        A, root = rng.normal(size=(2, 3, 3))
+        A, B = A + A.T * (trial % 2), root @ root.T + 0.01 * np.eye(3)
+        if trial % 5 == 0:  # Pairs of roots then share their eigenvalue.
+            A, B = np.diag(A[0]), np.diag(np.diag(B))
+        found = enumerated(A, jc.Circular(3, 1.0), B)
+        expected = np.unique(np.round(scanned(A, 1.0, B), 9))
+        assert_spectrum(found, expected, 1e-8 * np.abs(expected).max())
+        assert found.count == len(expected)
+
+
+def test_a_degenerate_matrix_on_an_elliptic_cone_is_right_or_in_doubt(rng):
+    cone, B, complete = jc.Circular(3, 1.0), np.diag([1.0, 2, 3]), 0
+    # Every vector on the rim is an eigenvector of this matrix, so no root is simple.
+    assert not enumerated(np.diag([np.tan(1) ** 2, -1, -1]), cone, B).complete
+    for A in (small_integers(rng, 3) for _ in range(60)):
+        if (found := enumerated(A, cone, B)).complete and np.any(A):
+            complete += 1
+            expected = np.column_stack([scanned(A, 1.0, B)] * 2)
+            assert distance(entries(found), expected) <= 1e-7
+    assert 20 <= complete < 60
+
+
+def test_any_invertible_image_of_the_lorentz_cone_is_complete(rng):
+    def spectrum(A, M):
+        return jc.spectrum(jc.Eigenproblem(A, jc.LinearImage(M, cone)), starts=0)
+
+    cone = jc.Lorentz(6)
+    for trial in range(12):
+        A, M = rng.normal(size=(2, 6, 6))
+        A += A.T * (trial % 2) + np.diag(3 * np.eye(6)[0])
+        if trial % 3 == 0:  # Equal axes send some roots to infinity.
+            M = np.diag([1.0, 1, 1, 1, 2, 2])
+        preimage = jc.Eigenproblem(M.T @ A @ M, cone, M.T @ M)
+        searched = jc.search(preimage, key=jax.random.key(0), starts=1000)
+        assert_spectrum(spectrum(A, M), searched.values, 1e-7)
+    Q = np.linalg.qr(M + A)[0]
+    assert_spectrum(spectrum(A, 2 * Q), lorentz_values(Q.T @ A @ Q), 1e-8)
+    assert not spectrum(A, np.diag([1.0, 1, 1, 1, 1, 0])).complete
+
+
+def test_the_dual_of_an_invertible_image_of_the_orthant_is_complete(rng):
+    for A, M in rng.normal(size=(6, 2, 3, 3)):
+        cone, M = jc.LinearImage(M, jc.Orthant(3)).dual, np.linalg.inv(M).T
+        found = jc.spectrum(jc.Eigenproblem(A, cone), starts=0)
+        pairs = pareto_pairs(M.T @ A @ M, M.T @ M)
+        assert_spectrum(found, [value for value, _ in pairs], 1e-8)
+        assert np.linalg.solve(M, found.vectors.T).min() > -1e-9

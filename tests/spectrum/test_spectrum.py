@@ -20,17 +20,21 @@ from tests.spectrum.exact import lorentz_spectrum
 THREE = jc.Eigenproblem(np.diag([5.0, 1, 3]), jc.Lorentz(3))
 
 
-@pytest.mark.parametrize("cone", [jc.PSD(2), jc.Free(3)])
+@pytest.mark.parametrize(
+    "cone", [jc.PSD(2), pytest.param(jc.Free(3), marks=pytest.mark.slow)]
+)
 def test_a_multiple_of_the_identity_is_complete_on_any_cone(cone):
     for value in 0, 1, -1e-9:
         assert_spectrum(enumerated(value * np.eye(3), cone), [value], 1e-20)
 
 
+@pytest.mark.slow
 def test_the_zero_cone_has_no_eigenvalue():
     found = enumerated(np.eye(2), jc.Zero(2))
     assert found.complete and found.count == 0
 
 
+@pytest.mark.slow
 def test_a_small_capacity_keeps_the_lowest_and_is_not_complete():
     found = jc.spectrum(THREE, capacity=2)
     np.testing.assert_allclose(found.values, [3, 4])
@@ -62,6 +66,7 @@ def test_bad_arguments_are_named(problem, settings, error, message):
         jc.spectrum(problem, **settings)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_matrix_is_not_made_dense():
     A = scipy.sparse.diags(np.arange(100_000.0))
     found = jc.spectrum(jc.Eigenproblem(A, jc.Lorentz(100_000)), starts=0)
@@ -96,16 +101,6 @@ def test_copositivity_without_a_proof_or_a_witness_is_undecided():
     assert not result.decided and not result.copositive
     with pytest.raises(ValueError, match="undecided"):
         bool(result)
-
-
-@pytest.mark.slow
-def test_search_adds_to_a_list_in_doubt():
-    A = np.array([[2, 0, 0], [1e-9, -1, 1e-9], [1e-9, 2, -1]])
-    problem = jc.Eigenproblem(A, jc.Lorentz(3))
-    found = jc.spectrum(problem, starts=100)
-    verify(found, A, jc.Lorentz(3))
-    assert not found.complete and 0 < found.hits.sum() == found.converged
-    assert distance(entries(found), lorentz_spectrum(A)) < 1e-7
 
 
 @pytest.mark.slow

@@ -124,7 +124,7 @@ class Flow(AbstractStrategy):
         correction = jnp.where(newton.succeeded, correction, jnp.inf)
         errors = Errors(residual, system.error, correction)
         settled = self._has_settled(system, errors, attempt.errors)
-        radius = resolution * self._error_bound(errors, attempt.errors)
+        radius = resolution * self._error_bound(errors)
 
         attempt = self._advance(attempt, system, newton, errors)
         failures = jnp.where(newton.succeeded, 0, lane.failures + 1)
@@ -207,8 +207,7 @@ class Flow(AbstractStrategy):
         value = products.rayleigh(x, newton)
         slope = products.slope(value)
         steady = jnp.abs(jnp.sum(x * slope)) > _LEAST_COSINE * length(slope)
-        drawn = jnp.abs(newton) == 1 / epsilon(x.dtype)
-        return jnp.where(steady, value, jnp.where(drawn, jnp.sign(newton), newton))
+        return jnp.where(steady, value, newton)
 
     def _gap(self, x: Vector, value: Scalar) -> Scalar:
         """The size of M(lambda) on the vectors near x that are normal to it."""
@@ -277,18 +276,11 @@ class Flow(AbstractStrategy):
         # Where eigenpairs are not isolated, rounding errors swamp the last correction.
         # The one before it, scaled by the fall of the residual, stands in.
         predicted = exact & (last.correction * now.normwise <= tol * last.normwise)
-        # At a defective eigenvalue, rounding errors end the progress early.
-        exhausted = (
-            exact & (now.correction <= loose) & (2 * now.normwise > last.normwise)
-        )
         # Half of the tolerance is left for the rounding errors of the final check.
         small = now.residual <= max(tol / 2, min(tol, noise))
-        return small & ((now.correction <= tol) | predicted | exhausted)
+        return small & ((now.correction <= tol) | predicted)
 
-    def _error_bound(self, now: Errors, last: Errors) -> Scalar:
+    def _error_bound(self, now: Errors) -> Scalar:
         """A bound on the error of a settled eigenvalue, relative to its resolution."""
-        correction = jnp.maximum(
-            jnp.where(jnp.isfinite(now.correction), now.correction, 0),
-            jnp.where(last.normwise <= self.tol, last.correction, 0),
-        )
+        correction = jnp.where(jnp.isfinite(now.correction), now.correction, 0)
         return 2 * self.tol + _JORDAN_ORDER * jnp.minimum(correction, self.tol**0.5)

@@ -26,7 +26,6 @@ from .._newton.status import Status
 from .._problem.base import Outcome, choose_limits
 from .._problem.functions import as_function, with_current_operators
 from .._problem.matrices import dtype_of
-from .._problem.sizes import noise
 from .arguments import as_eigenproblem, as_start
 from .flow import Flow
 from .problem import Eigenproblem, NormalMap
@@ -109,8 +108,6 @@ class _Point(NamedTuple):
     orientation: Scalar
     step: Scalar
     """The length of the next step in t."""
-    failed: Flag
-    """Whether Newton's method failed in the last attempt at a step."""
     status: Int[Array, ""]
     steps: Int[Array, ""]
 
@@ -170,9 +167,7 @@ class _Continuation(NamedTuple):
         still = jax.tree.map(jnp.zeros_like, answer)
         # With no secant the first step stands only by being negligible, whatever its sign.
         step, orientation = self.negligible * self.span, jnp.zeros_like(answer.value)
-        return _Point(
-            t, answer, still, orientation, step, jnp.array(False), status, outcome.steps
-        )
+        return _Point(t, answer, still, orientation, step, status, outcome.steps)
 
     def advance(self, point: _Point, target: Scalar) -> _Point:
         """The point at the target, or the last one before it."""
@@ -193,7 +188,7 @@ class _Continuation(NamedTuple):
         predicted = jax.tree.map(lambda a, b: a + dt * b, point.answer, point.secant)
 
         problem = self.family(t)
-        outcome, converged = self._correct(problem, predicted, point)
+        outcome, converged = self._correct(problem, predicted)
         orientation, continuous = self._compare(
             problem, point, t, predicted, outcome.answer
         )
@@ -201,15 +196,12 @@ class _Continuation(NamedTuple):
 
         secant = jax.tree.map(lambda a, b: (a - b) / dt, outcome.answer, point.answer)
         longer = jnp.minimum(2 * point.step, self.span / _LEAST_STEPS)
-        ahead = _Point(t, outcome.answer, secant, orientation, longer, *point[-3:])
+        ahead = _Point(t, outcome.answer, secant, orientation, longer, *point[-2:])
         point = select(accepted, ahead, point._replace(step=jnp.abs(t - point.t) / 4))
 
-        point = point._replace(failed=~converged)
-
         # A shorter step would change t in its last few digits only.
-        shortest = epsilon(t.dtype) ** 0.75 * self.span + 4 * epsilon(
-            t.dtype
-        ) * jnp.abs(t)
+        eps = epsilon(t.dtype)
+        shortest = eps**0.75 * self.span + 4 * eps * jnp.abs(t)
         steps = point.steps + outcome.steps + 1
         spent = (steps >= self.limits.max_steps) & (point.t != target)
         status = jnp.where(spent, code(Status.max_steps), point.status)
@@ -219,21 +211,12 @@ class _Continuation(NamedTuple):
             step=jnp.maximum(point.step, shortest), status=status, steps=steps
         )
 
-    def _correct(
-        self, problem: Eigenproblem, guess: Answer, last: _Point
-    ) -> tuple[Outcome, Flag]:
+    def _correct(self, problem: Eigenproblem, guess: Answer) -> tuple[Outcome, Flag]:
         tol = self.limits.tol
         flow = Flow(PseudoTransient()._pencil(problem), None, tol)
         # Past a kink the predicted y leaves its cone, and must move x only a little.
         typical = jnp.median(flow.pencil.balanced.weights)
         attempt = flow.attempt_at(Start(guess.x, guess.y, guess.value), typical)
-        # Where several faces meet, Newton's method may cycle among the wrong ones. Noise
-        # too small for a jump starts each retry on another.
-        retry = last.failed & (last.step <= self.negligible * self.span)
-        ripple = (
-            self.negligible / (4 * attempt.z.size**0.5) * noise(last.steps, attempt.z)
-        )
-        attempt = attempt._replace(z=attempt.z + jnp.where(retry, ripple, 0))
         outcome = run_flow(problem, flow, attempt, Limits(tol, _CORRECTIONS))
         return outcome, problem._residual(outcome.answer) <= tol
 

@@ -45,7 +45,7 @@ def run(options):
     )
 
     rows = []
-    for n in *range(3, 10), 12, 20:
+    for n in [*range(3, 10), 12, 20] if options.full else [3, 6, 9, 20]:
         true = matched = reported = 0
         for symmetric in True, False:
             for A, found in searches(jc.Lorentz(n), symmetric, 10 * count, 100):

@@ -62,7 +62,9 @@ def lowest_agreement(rng, cone, count, dtype=np.float64):
     A = rng.uniform(-1, 1, (count, cone.dim, cone.dim))
     A = (A + A.mT) / 2
     lowest = jax.jit(jax.vmap(lambda A: jc.lowest(jc.Eigenproblem(A, cone))))
-    sol = lowest(A.astype(dtype))
+    # A batch waits for its slowest descent, so small ones are quicker.
+    parts = [lowest(part) for part in np.split(A.astype(dtype), count // 4)]
+    sol = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     if isinstance(cone, jc.Lorentz):
         least = np.array([lorentz_values(matrix)[0] for matrix in A])
     else:
@@ -74,7 +76,7 @@ def lowest_agreement(rng, cone, count, dtype=np.float64):
 
 
 def quadratic_pencil(rng, n, kind):
-    """A, B and C, where B is normal and C is positive definite.
+    """A, B and C, of the kinds that the page of benchmarks defines.
 
     With a `definite` A, the equation `<x, y> = 0` has real roots at every x.
     """
@@ -84,7 +86,7 @@ def quadratic_pencil(rng, n, kind):
     elif kind == "positive":
         A, B = rng.uniform(0, 1, (2, n, n))
         return A, B, np.eye(n)
-    return A, B, root @ root.T / 2 + np.eye(n)
+    return A, B, (root @ root.T / 2 + np.eye(n)) * (-1 if kind == "negative" else 1)
 
 
 def quadratic_search(cone, A, B, C, starts):

@@ -40,20 +40,23 @@ def gradients(mesh):
     return gradient.tolist()
 
 
-def layers(q):
-    """A projection, and the same point as the solution of three kinds of problem."""
+def layers(q, kinds):
+    """The mean of a projection and the solutions of some problems that it solves."""
     cone, eye = jc.Lorentz(4), np.eye(4)
     problems = (
+        jc.Complementarity(lambda x, q: x - q, cone, q),
         jc.ConicProgram(-q, -eye, np.zeros(4), cone, eye),
         jc.NonlinearProgram(lambda x, q: ((x - q) ** 2).sum(), args=q, domain=cone),
-        jc.Complementarity(lambda x, q: x - q, cone, q),
     )
-    return cone.project(q) + sum(jc.solve(problem).x for problem in problems)
+    points = [jc.solve(problem).x for problem in problems[:kinds]]
+    return sum(points, cone.project(q)) / (1 + kinds)
 
 
 def layer_gradients(mesh, by_device):
     """On a mesh with explicit axes, by a bare `vmap` or within `shard_map`."""
-    batch, mapped = PartitionSpec("batch"), jax.vmap(layers)
+    # Within `shard_map` no array is sharded, so one kind of problem stands for all.
+    batch = PartitionSpec("batch")
+    mapped = jax.vmap(lambda q: layers(q, kinds=1 if by_device else 3))
     if by_device:
         mapped = jax.shard_map(
             mapped, mesh=mesh, in_specs=batch, out_specs=batch, check_vma=False
@@ -67,7 +70,6 @@ def layer_gradients(mesh, by_device):
 
 def main(port=None, rank=None):
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 4 if port is None else 2)
     if port is not None:

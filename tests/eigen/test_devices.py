@@ -17,9 +17,11 @@ from . import on_devices
 pytestmark = pytest.mark.slow
 
 
-def run(*argument_lists):
+def run(compiler, *argument_lists):
     """The results of one process per list of arguments, run side by side."""
-    environment = os.environ | {"no_proxy": "127.0.0.1", "NO_PROXY": "127.0.0.1"}
+    environment = (
+        os.environ | compiler | {"no_proxy": "127.0.0.1", "NO_PROXY": "127.0.0.1"}
+    )
     with contextlib.ExitStack() as stack:
         children = []
         for arguments in argument_lists:
@@ -40,20 +42,20 @@ def alone():
     return values, hits
 
 
-def test_four_devices_give_the_same_spectrum_and_gradients(alone):
-    (results,) = run([])
+def test_four_devices_give_the_same_spectrum_and_gradients(alone, compiler):
+    (results,) = run(compiler, [])
     assert_allclose(results["search"], alone, rtol=0, atol=1e-9)
     assert_allclose(results["jit"], alone, rtol=0, atol=1e-9)
     assert_allclose(results["gradients"], on_devices.gradients(None), atol=1e-9)
-    # The gradient of norm(4 project(q))^2 is 32 project(q).
+    # The gradient of norm(project(q))^2 is 2 project(q).
     nearest = [project([jc.Lorentz(4)], q) for q in on_devices.MATRICES[:, 0]]
-    assert_allclose(results["layers"], 32 * np.array([nearest] * 2), atol=1e-6)
+    assert_allclose(results["layers"], 2 * np.array([nearest] * 2), atol=1e-7)
 
 
-def test_two_processes_give_the_same_spectrum(alone):
+def test_two_processes_give_the_same_spectrum(alone, compiler):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    first, second = run([port, 0], [port, 1])
+    first, second = run(compiler, [port, 0], [port, 1])
     assert first == second
     assert_allclose(first["search"], alone, rtol=0, atol=1e-9)

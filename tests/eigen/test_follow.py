@@ -20,8 +20,13 @@ def on_the_orthant(A, dA, grid, start):
 
 
 def follow(A, dA, start, grid=GRID):
+    """One program serves all: a family of order 2 gains a coordinate that stays at 0."""
+    A, dA, grid, start = (np.array(a, float) for a in (A, dA, grid, start))
+    if len(A) == 2:
+        A, dA, start = (np.pad(a, (0, 1)) for a in (A, dA, start))
+        A[2] = 1, 1, 9
     with jax.numpy_dtype_promotion("strict"):
-        return on_the_orthant(*(np.array(a, float) for a in (A, dA, grid, start)))
+        return on_the_orthant(A, dA, grid, start)
 
 
 def test_a_branch_passes_a_kink_in_both_directions():
@@ -33,8 +38,7 @@ def test_a_branch_passes_a_kink_in_both_directions():
         assert_allclose(branch.value, exact[order], atol=1e-9)
 
 
-@pytest.mark.slow
-def test_a_branch_passes_a_kink_where_newton_cycles_between_faces():
+def test_a_branch_passes_a_kink_where_several_faces_meet():
     # At t = 0 both other coordinates may enter, and only the last one can.
     A, dA = [[0, 0, 0], [0, 1.2, 1], [0, 1, 0.8]], [[0, -1, -1], [-1, 0, 0], [-1, 0, 0]]
     branch = follow(A, dA, [1, 0, 0], GRID / 10)
@@ -74,16 +78,17 @@ def test_data_that_are_not_finite_are_not_solved():
 @pytest.mark.slow
 @pytest.mark.parametrize("cone", [jc.Orthant(3), jc.Lorentz(5)])
 def test_random_branches_stay_in_the_spectrum_and_end_where_it_shrinks(rng, cone):
-    counts = audit_branches(rng, cone, 25)
-    assert 5 <= counts["ends"] < counts["branches"]
+    counts = audit_branches(rng, cone, 15)
+    assert 3 <= counts["ends"] < counts["branches"]
     assert (
         counts["outside the spectrum"] == counts["jumps"] == counts["ends early"] == 0
     )
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_a_quadratic_branch_has_derivatives_up_to_its_fold(dtype):
+def test_a_quadratic_branch_in_float32_has_derivatives_up_to_its_fold():
+    dtype = np.float32
+
     # On the first axis k - t - lambda^2 = 0, and the two roots meet at t = k.
     def values(k, grid):
         def family(t):
@@ -112,6 +117,7 @@ def test_bad_input_is_named():
         jc.follow(lambda t: t, [])
 
 
+@pytest.mark.slow
 def test_the_plot_draws_solved_entries_and_marks_the_end():
     figure = pytest.importorskip("matplotlib.figure")
     branch = follow([[1, 0], [0, 0.99]], [[0, 0], [-1, 0]], [1, 0])

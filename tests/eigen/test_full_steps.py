@@ -10,6 +10,7 @@ from .truth import PARETO, lorentz_values
 PROBLEM = jc.Eigenproblem(np.diag([5.0, 1, 3]), jc.Lorentz(3))
 
 
+@pytest.mark.slow
 def test_the_printed_normalisation_excludes_an_eigenpair():
     # At the eigenvalue 3, y = 2 (1, -1, 0) for x = (1, 1, 0), so tr(z) < 0.
     start = jc.Start(np.array([0.5, 0.5, 0.01]), np.array([1.0, -1, 0]), 3.01)

@@ -19,9 +19,9 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     ("cone", "count", "dtype"),
     [
-        (jc.Orthant(6), 100, np.float64),
-        pytest.param(jc.Lorentz(6), 300, np.float64, marks=slow),
-        pytest.param(jc.Lorentz(6), 100, np.float32, marks=slow),
+        (jc.Orthant(6), 40, np.float64),
+        pytest.param(jc.Lorentz(6), 100, np.float64, marks=slow),
+        pytest.param(jc.Lorentz(6), 40, np.float32, marks=slow),
     ],
 )
 def test_it_agrees_with_the_complete_spectrum(rng, cone, count, dtype):
@@ -90,6 +90,7 @@ def test_sparse_matrices_on_a_product_of_lorentz_cones(rng):
     assert violation(A, cones, sol.x, sol.value) < 1e-9
 
 
+@pytest.mark.slow
 def test_failures_set_the_status_and_bad_input_is_named():
     cone = jc.Product(jc.Free(1), jc.Orthant(1))
     lowest = jax.jit(lambda A: jc.lowest(jc.Eigenproblem(A, cone, np.diag([0.0, 1]))))

@@ -7,6 +7,7 @@ import jaxcone as jc
 from jaxcone._eigen.merge import Pairs, is_interior, merge
 
 
+@pytest.mark.slow
 def test_merging_in_stages_matches_a_plain_sweep(rng):
     merge_rows = jax.jit(lambda pairs: merge(pairs, 20)[0])
     for _ in range(20):

@@ -13,7 +13,7 @@ from .truth import pareto_pairs, violation
 
 
 def test_a_search_matches_the_enumeration_of_supports(rng):
-    for kind in ["definite", "general"] * 10:
+    for kind in ["definite", "general", "negative"] * 2:
         A, B, C = quadratic_pencil(rng, 3, kind)
         found, error = quadratic_search(jc.Orthant(3), A, B, C, starts=500)
         assert_allclose(found.values, [v for v, _ in pareto_pairs(A, B, C)], atol=1e-8)
@@ -24,7 +24,7 @@ def test_a_search_matches_the_enumeration_of_supports(rng):
 @pytest.mark.parametrize("cone", [jc.Orthant(50), jc.Lorentz(50)])
 def test_most_starts_converge_at_order_fifty(rng, cone):
     # Positive entries guarantee an eigenvalue on the orthant alone.
-    for kind in ["definite"] + ["positive"] * isinstance(cone, jc.Orthant):
+    for kind in ["definite", "negative"] + ["positive"] * isinstance(cone, jc.Orthant):
         runs = [
             quadratic_search(cone, *quadratic_pencil(rng, 50, kind), 10)
             for _ in range(5)

@@ -13,6 +13,7 @@ from jaxcone._eigen.reduced import ArrowPencil, DiagonalisedPencil
 from jaxcone._newton.driver import Limits
 from tests.spectrum.exact import lorentz_spectrum
 
+from ..reference import difference
 from .truth import PARETO, PARETO_VALUES, lorentz_values, uniform_matrix, violation
 
 KEY = jax.random.key(0)
@@ -126,6 +127,7 @@ def test_a_complex_pair_near_the_real_axis_is_no_eigenvalue():
     assert found.count and np.abs(found.values).min() > 1e-2
 
 
+@pytest.mark.slow
 def test_an_interval_is_sampled_and_nothing_is_dropped():
     found = search(SEGMENT, starts=1000)
     assert found.count > 128 and not found.overflow
@@ -133,6 +135,7 @@ def test_an_interval_is_sampled_and_nothing_is_dropped():
     assert found.values.min() > -1e-7 and 0.49 < found.values.max() < 0.5 + 1e-7
 
 
+@pytest.mark.slow
 def test_a_small_capacity_keeps_the_lowest():
     found = search(PARETO, ORTHANT, starts=300, capacity=2)
     assert found.overflow and "raise `capacity`" in repr(found)
@@ -165,9 +168,17 @@ def test_the_key_decides_the_answer():
     assert (first.hits != search(PARETO, key=jax.random.key(1)).hits).any()
 
 
-def test_jit_and_vmap_give_the_same_answer_padded(rng):
+@pytest.mark.slow
+def test_jit_and_vmap_give_the_same_answer_padded_with_a_gradient_for_each_value(rng):
+    def values(A):
+        found = search(A, capacity=6)
+        return found.values, found
+
     matrices = np.stack([PARETO, uniform_matrix(rng, 3), np.full((3, 3), np.nan)])
-    batch = jax.jit(jax.vmap(lambda A: search(A, capacity=6)))(matrices)
+    jacobians, batch = jax.jit(jax.vmap(jax.jacrev(values, has_aux=True)))(matrices)
+    direction = rng.normal(size=(3, 3))
+    expected = np.pad(difference(lorentz_values, PARETO, direction), (0, 3))
+    assert_allclose(np.tensordot(jacobians[0], direction), expected, atol=1e-6)
     for lane, A in enumerate(matrices[:2]):
         alone = search(A)
         padding = 0, 6 - int(alone.count)
@@ -235,26 +246,6 @@ def test_float32(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_search_and_its_gradient_lower_for_accelerators(platform):
-    def lowest(A):
-        return search(A, jc.Lorentz(12)).values[0]
-
-    traced = jax.jit(jax.value_and_grad(lowest)).trace(jnp.eye(12, dtype=jnp.float32))
-    text = traced.lower(lowering_platforms=(platform,)).as_text()
-    assert "callback" not in text
-    if platform == "cuda":  # JAX's own SVD for TPUs holds float64 scalars.
-        # Python scalars enter as float64 constants, which are converted before any use.
-        doubles = [line for line in text.splitlines() if "f64" in line]
-        assert all(
-            re.search("constant|convert|call|func|dims = \\[]", line)
-            for line in doubles
-        )
-    products = [line for line in text.splitlines() if "dot_general" in line]
-    assert products and all("HIGHEST" in line for line in products)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("symmetric", [False, True])
 def test_a_reduced_search_on_a_circular_cone_with_a_mass_matrix(rng, symmetric):
     # X maps the Lorentz cone onto Circular(12, 0.5), whose problem is (A, B).
@@ -293,3 +284,22 @@ def test_exponential_and_power_cones(rng):
         assert np.abs(found.values - sol.value).min() < 1e-8
         for x, value in zip(found.vectors, found.values, strict=True):
             assert violation(A, blocks, x, value) < 1e-7
+
+
+@pytest.mark.slow
+def test_search_and_its_gradient_lower_for_accelerators():
+    def lowest(A):
+        return search(A, jc.Lorentz(12)).values[0]
+
+    traced = jax.jit(jax.value_and_grad(lowest)).trace(jnp.eye(12, dtype=jnp.float32))
+    for platform in "tpu", "cuda":
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        products = [line for line in text.splitlines() if "dot_general" in line]
+        assert products and all("HIGHEST" in line for line in products)
+        assert "callback" not in text
+    # Python scalars enter as float64 constants, which are converted before any use. JAX's
+    # own SVD for TPUs holds float64 scalars, so this is asked of CUDA alone.
+    doubles = [line for line in text.splitlines() if "f64" in line]
+    assert all(
+        re.search("constant|convert|call|func|dims = \\[]", line) for line in doubles
+    )

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxcone as jc
 
 from ..reference import difference
-from .truth import PARETO, lorentz_values, uniform_matrix, violation
+from .truth import uniform_matrix, violation
 
 CONE = jc.Lorentz(5)
 MATRIX_FREE = jc.PseudoTransient(matrix_free=True)
@@ -81,17 +81,6 @@ def test_derivatives_match_finite_differences(rng):
 
 
 @pytest.mark.slow
-def test_each_value_of_a_search_has_its_own_gradient(rng):
-    def values(A):
-        problem = jc.Eigenproblem(A, jc.Lorentz(3))
-        return jc.search(problem, key=jax.random.key(0), starts=60, capacity=4).values
-
-    jacobian, direction = jax.jacrev(values)(PARETO), rng.normal(size=(3, 3))
-    expected = difference(lorentz_values, PARETO, direction)
-    assert_allclose(np.tensordot(jacobian, direction), [*expected, 0], atol=1e-6)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("form", ["sparse", "function"])
 def test_matrix_free_values_and_gradients(rng, form):
     # Above order 1000 the route is matrix-free without being asked for.
@@ -136,3 +125,14 @@ def test_a_stiffness_matrix_on_which_plain_steps_cycle(data):
     A, cone = scipy.io.mmread(data / "matrices" / "bcsstk01.mtx"), jc.Orthant(48)
     sol = jc.solve(jc.Eigenproblem(A, cone))
     assert sol.success and violation(A.toarray(), cone, sol.x, sol.value) < 1e-11
+
+
+@pytest.mark.slow
+def test_a_huge_multiplier_does_not_drown_the_vector(rng):
+    steps = []
+    for A in rng.normal(size=(30, 3, 3)):
+        A[1, 0] = 10 ** rng.uniform(6, 12)
+        sol = jc.solve(jc.Eigenproblem(A, jc.RotatedLorentz(3)), start=np.eye(3)[0])
+        assert sol.success
+        steps.append(sol.steps)
+    assert np.median(steps) <= 5

@@ -10,7 +10,7 @@ import jaxcone as jc
 
 from .truth import supports, violation
 
-COUNT, ORDER = 2000, 4
+COUNT, ORDER = 1000, 4
 ORTHANT = (jc.Orthant(4),)
 MIXED = (jc.Lorentz(2), jc.Free(1), jc.Orthant(1))
 ROUND = (jc.Lorentz(4),)

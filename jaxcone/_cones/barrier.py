@@ -6,6 +6,7 @@ coordinates in which the barrier's Hessian is the identity. There every quantity
 order 1, however near the boundary the iterate is.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -42,7 +43,7 @@ class Hessian(NamedTuple):
     """The Hessian `L L'` of a barrier f at a point x."""
 
     factor: Matrix3
-    """L."""
+    """L. Near the boundary, its columns grow as 1 / gap, not at all, and as its root."""
     point: Vector
     """`L' x`, which has the form (a, b, 0) and the length sqrt(3)."""
 
@@ -65,16 +66,26 @@ def _cofactors(rows: Matrix3) -> Matrix3:
     return jnp.cross(jnp.roll(rows, -1, axis=0), jnp.roll(rows, 1, axis=0))
 
 
-def scaling(s: Vector, s_shadow: Vector, hessian: Hessian, inverse: Hessian) -> Matrix3:
-    """R with `R R' y = s` and `R R' s_shadow = y_shadow`, given the Hessian at y.
+def scaling(
+    s: Vector,
+    s_shadow: Vector,
+    hessian: Hessian,
+    inverse: Hessian,
+    order: Sequence[int],
+) -> tuple[Matrix3, Matrix3]:
+    """R with `R R' y = s` and `R R' s_shadow = y_shadow`, and its inverse.
 
-    With e = L'y, `inv(L) s = mu (e + p)` and `L' s_shadow = (e - q) / mu`, two BFGS
-    updates of `mu L L'` give
+    With the Hessian `L L'` at y, `e = L'y`, `inv(L) s = mu (e + p)` and
+    `L' s_shadow = (e - q) / mu`, two BFGS updates of `mu L L'` give `mu L B B' L'`, where
 
-        R = sqrt(mu) L [(e + p) / sqrt(3),  p / sqrt(<p, q>),  (e x q) / |e x q|].
+        B = [(e + p) / sqrt(3),  p / sqrt(<p, q>),  (e x q) / |e x q|].
 
     On the central path p and q vanish. Near it the last two columns are replaced by an
     orthonormal basis of the plane normal to e, which is the first update alone.
+
+    `order` lists the columns of L from the longest to the shortest. In that order,
+    `R = sqrt(mu) L T` for the lower triangle with `T T' = B B'`. So no long row of the
+    inverse mixes into a short one, which a factorisation would then lose to rounding.
     """
     e, scaled = hessian.point, dot(inverse.factor.T, s)
     mu = dot(scaled, e) / DEGREE
@@ -86,9 +97,27 @@ def scaling(s: Vector, s_shadow: Vector, hessian: Hessian, inverse: Hessian) -> 
     second = jnp.where(
         central, jnp.cross(e, last) / DEGREE**0.5, p * jax.lax.rsqrt(curvature)
     )
-    third = jnp.where(central, last, axis * jax.lax.rsqrt(dot(axis, axis)))
-    rest = [mu * dot(hessian.factor, column) for column in (second, third)]
-    return jnp.stack([s / DEGREE**0.5, *rest], axis=1) * jax.lax.rsqrt(mu)
+    third = jnp.where(central, last, _unit(axis))
+    B = jnp.stack([(e + p) / DEGREE**0.5, second, third], axis=1) * jnp.sqrt(mu)
+    (a,), (b, c), (d, f, g) = _triangle(*(B[i] for i in order))
+    l0, l1, l2 = (hessian.factor[:, i] for i in order)
+    k0, k1, k2 = (inverse.factor[:, i] for i in order)
+    w0 = k0 / a
+    w1 = (k1 - b * w0) / c
+    w2 = (k2 - d * w0 - f * w1) / g
+    R = jnp.stack([a * l0 + b * l1 + d * l2, c * l1 + f * l2, g * l2], axis=1)
+    return R, jnp.stack([w0, w1, w2])
+
+
+def _triangle(*rows: Vector) -> list[list[Scalar]]:
+    """The rows of a lower triangle T with `T T' = B B'`, from those of B."""
+    first, third = _unit(rows[0]), _unit(jnp.cross(rows[0], rows[1]))
+    basis = first, jnp.cross(third, first), third
+    return [[dot(row, axis) for axis in basis[: i + 1]] for i, row in enumerate(rows)]
+
+
+def _unit(a: Vector) -> Vector:
+    return a * jax.lax.rsqrt(dot(a, a))
 
 
 def resolvent(factor: Matrix3) -> Matrix3:

@@ -15,10 +15,11 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._arrays import Flag, Scalar, Vector, largest, matmul
+from .._arrays import Scalar, Vector, largest, matmul
 from .._backend import lapack
 from .._linalg import jacobi
 from .algebra import AbstractAlgebra, Eigenvalues, Frame
@@ -30,8 +31,12 @@ from .psd import PSD, Square, _pack, smat
 from .scaling import AbstractBlockScaling, Scaling, Spectral, of_subspace
 from .subspaces import Free, Zero
 
-_NEIGHBOURHOOD = 0.1
-"""How far a nonsymmetric block's own mu may fall below that of the whole point."""
+_EXCESS = 1e-2, 1e3
+"""The range of r - 1, for a step of length 1 / r: from nearly full to of no use."""
+_BISECTIONS = 4
+"""They find r - 1 to a factor of 2."""
+_CLEARANCE = 1.05
+"""A nonsymmetric block that comes nearer to its boundary takes many steps to recover."""
 
 
 class AbstractInteriorBlock(eqx.Module):
@@ -206,25 +211,47 @@ class _Nonsymmetric(AbstractInteriorBlock):
     """The cone's own scaling `H = R R'`, with `W = inv(R)`."""
 
     cone: AbstractNonsymmetricCone
+    s: Vector
     y: Vector
+    in_primal: tuple[Vector, Scalar]
     scaling: _Explicit
     inverse: _Explicit
     v: Vector
     centring: Vector
 
     def __init__(self, cone: AbstractNonsymmetricCone, s: Vector, y: Vector):
-        R, shadow = cone._scaling(s, y)
-        cofactors = jnp.cross(jnp.roll(R.T, -1, 0), jnp.roll(R.T, -2, 0))
-        self.cone, self.y, self.inverse = cone, y, _Explicit(R)
-        self.scaling = _Explicit(cofactors / jnp.sum(cofactors[0] * R[:, 0]))
+        self.cone, self.s, self.y = cone, s, y
+        self.in_primal = cone.dual._in_primal(y)
+        R, W, shadow = jax.lax.optimization_barrier(cone._scaling(s, self.in_primal))
+        self.scaling, self.inverse = _Explicit(W), _Explicit(R)
         self.v, self.centring = self.inverse.transposed(y), self.scaling.scale(shadow)
 
     def unscale(self, h: Vector) -> Vector:
         return self.inverse.scale(h)
 
     def corrector(self, ds: Vector, dy: Vector) -> Vector:
-        ds, dy = self.unscale(ds), self.scaling.transposed(dy)
-        return self.scaling.scale(self.cone._corrector(self.y, ds, dy))
+        ds, dy = jax.lax.optimization_barrier(
+            (self.unscale(ds), self.scaling.transposed(dy))
+        )
+        return self.scaling.scale(self.cone._corrector(self.in_primal, ds, dy))
+
+    def approach(self, ds: Vector, dy: Vector) -> Scalar:
+        """A little more than r, by bisection of `log(r - 1)`: it has no closed form."""
+        ds, dy = jax.lax.optimization_barrier(
+            (self.unscale(ds), self.scaling.transposed(dy))
+        )
+
+        def bisect(enough: Scalar, factor: Scalar) -> tuple[Scalar, None]:
+            r = 1 + enough * factor
+            inside = self.cone._inside(r * self.s + ds, r * self.y + dy)
+            return jnp.where(inside, enough * factor, enough), None
+
+        least, most = _EXCESS
+        factors = (least / most) ** (0.5 ** np.arange(1, _BISECTIONS + 1))
+        start = jnp.full_like(ds[0], most)
+        return _CLEARANCE * (
+            1 + jax.lax.scan(bisect, start, factors.astype(ds.dtype))[0]
+        )
 
 
 def _block(cone: AbstractCone, s: Vector, y: Vector) -> AbstractInteriorBlock:
@@ -263,10 +290,7 @@ class Interior:
         return self._layout.join(self._each("corrector", ds, dy), ds)
 
     def approach(self, ds: Vector, dy: Vector) -> Scalar:
-        """The r >= 0 for which `v + ds / r` or `v + dy / r` first meets a boundary.
-
-        Only symmetric blocks count.
-        """
+        """The r >= 0 for which `v + ds / r` or `v + dy / r` first meets a boundary."""
         rates = [largest(jnp.maximum(r, 0)) for r in self._each("approach", ds, dy)]
         return functools.reduce(jnp.maximum, rates, jnp.zeros((), ds.dtype))
 
@@ -284,25 +308,3 @@ def centre(cone: AbstractCone, dtype: DTypeLike) -> tuple[Vector, Vector]:
     pairs = product._map(of_block, zero)
     s, y = (product._layout.join([pair[k] for pair in pairs], zero) for k in (0, 1))
     return s, y
-
-
-def is_symmetric(cone: AbstractCone) -> bool:
-    """Whether `Interior.approach` knows the boundary of every block."""
-    groups = padded(cone)._groups
-    return not any(isinstance(group, AbstractNonsymmetricCone) for group in groups)
-
-
-def is_central(cone: AbstractCone, s: Vector, y: Vector, mu: Scalar) -> Flag:
-    """Whether the nonsymmetric blocks are inside their cones, and near the path."""
-
-    def admissible(block: AbstractNonsymmetricCone, s: Vector, y: Vector) -> Flag:
-        return block._inside(s, y) & (block._proximity(s, y) >= _NEIGHBOURHOOD * mu)
-
-    product = padded(cone)
-    parts = zip(product._groups, *map(product._layout.split, (s, y)), strict=True)
-    flags = [
-        jnp.all(jax.vmap(admissible)(group, s, y))
-        for group, s, y in parts
-        if isinstance(group, AbstractNonsymmetricCone)
-    ]
-    return jnp.all(jnp.stack(flags))

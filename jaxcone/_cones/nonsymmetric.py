@@ -28,6 +28,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from .._arrays import Flag, LinearMap, Scalar, Vector, power_of_two
+from .._linalg.tolerances import epsilon
 from .._newton.sealing import sealed
 from . import barrier
 from .barrier import Hessian, Matrix3, dot, outer, share
@@ -35,6 +36,9 @@ from .base import AbstractCone
 from .roots import find_root
 
 Pair = tuple[Vector, Vector]
+
+_TOUCHING = 4
+"""In eps, entry by entry: how far outside a cone a point still counts as inside."""
 
 
 class Candidate(NamedTuple):
@@ -74,6 +78,15 @@ class AbstractNonsymmetricCone(AbstractCone):
         V = _jacobians(self, v, mu, normalised)[self._is_dual]
         return parts[self._is_dual], Partial(dot, V)
 
+    def _diagonalise(self, x: Vector) -> tuple[Vector, Matrix3, Vector, Vector]:
+        """The projection, V's eigenvectors as rows, its eigenvalues, and 1 minus them."""
+        v = -x if self._is_dual else x
+        parts, normalised = _split(self, v, None)
+        pairs = _eigenpairs(self, _normalise(self, v, None), normalised)
+        frame, *slopes = jax.lax.optimization_barrier(pairs)
+        own = int(self._is_dual)
+        return parts[own], frame, slopes[own], slopes[1 - own]
+
     # Interior-point steps. Here s is in this cone and y in its dual, whichever is K, and
     # f and f* are their barriers.
 
@@ -87,32 +100,29 @@ class AbstractNonsymmetricCone(AbstractCone):
         s, y = (y, s) if self._is_dual else (s, y)
         return (self._margin(s) > 0) & (self._dual_margin(y) > 0)
 
-    def _proximity(self, s: Vector, y: Vector) -> Scalar:
-        """`3 / <grad f(s), grad f*(y)>`: `<s, y> / 3` on the central path, less off it."""
-        return barrier.DEGREE / dot(self._shadow(s), self.dual._shadow(y))
+    def _scaling(
+        self, s: Vector, at: tuple[Vector, Scalar]
+    ) -> tuple[Matrix3, Matrix3, Vector]:
+        """R with `H = R R'` and `H y = s`, its inverse, and the shadow `-grad f*(y)`.
 
-    def _scaling(self, s: Vector, y: Vector) -> tuple[Matrix3, Vector]:
-        """R with `H = R R'` and `H y = s`, and the shadow `-grad f*(y)`.
-
-        A step solves `ds + H dy = -s + sigma mu shadow - corrector`.
+        `at` is `dual._in_primal(y)`. A step solves
+        `ds + H dy = -s + sigma mu shadow - corrector`.
         """
-        hessian = self._hessian(*self.dual._in_primal(y))
-        pair = hessian, hessian.conjugate()
-        R = barrier.scaling(
-            s, self._shadow(s), *(pair if self._is_dual else pair[::-1])
-        )
-        return R, self.dual._shadow(y)
+        x, gap = at
+        hessian = self._hessian(x, gap)
+        pair, s_shadow = (hessian, hessian.conjugate()), self._shadow(s)
+        if self._is_dual:
+            return *barrier.scaling(s, s_shadow, *pair, (0, 2, 1)), hessian.shadow
+        return *barrier.scaling(s, s_shadow, *pair[::-1], (1, 2, 0)), x
 
-    def _corrector(self, y: Vector, ds: Vector, dy: Vector) -> Vector:
-        """`-D^3 f*(y)[dy, inv(hess f*(y)) ds] / 2`, from the predictor's ds and dy."""
-        x, gap = self.dual._in_primal(y)
+    def _corrector(self, at: tuple[Vector, Scalar], ds: Vector, dy: Vector) -> Vector:
+        """`-D^3 f*(y)[dy, inv(hess f*(y)) ds] / 2`, for `at = dual._in_primal(y)`."""
+        x, gap = at
         inverse = self._hessian(x, gap).conjugate().apply
 
         def third(a: Vector, b: Vector) -> Vector:
             tangents = a, jax.jvp(self._gap, (x,), (a,))[1]
-            return jax.jvp(lambda *at: self._hessian(*at).apply(b), (x, gap), tangents)[
-                1
-            ]
+            return jax.jvp(lambda *at: self._hessian(*at).apply(b), at, tangents)[1]
 
         if self._is_dual:
             return -third(dy, inverse(ds)) / 2
@@ -271,7 +281,8 @@ def _split(
     cone: AbstractNonsymmetricCone, v: Vector, mu: Scalar | None
 ) -> tuple[Pair, Pair]:
     """(s, y), and the same for the normalised data, whose entries do not underflow."""
-    data = _normalise(cone, v, mu)
+    # Without the barriers, XLA repeats these long formulas in every kernel that reads one.
+    data = jax.lax.optimization_barrier(_normalise(cone, v, mu))
     start = cone._guess(data.nudged, data.mu)
     spoilt = ~jnp.isfinite(start + _largest(v) + (0 if mu is None else jnp.sqrt(mu)))
 
@@ -281,8 +292,11 @@ def _split(
     # The unknown is the logarithm of a ratio, which smoothing keeps within 1 / mu or so.
     if mu is None:
         skip, slopes = _diagonal(cone, data)
-        skip |= cone._margin(data.nudged) >= 0
-        skip |= cone._dual_margin(-data.nudged) >= 0
+        # Within rounding of the boundary, the root is so far out that it is all noise.
+        inward = _TOUCHING * epsilon(v.dtype) * cone._fixed_point(v.dtype)
+        inward *= jnp.abs(data.nudged)
+        skip |= cone._margin(inward + data.nudged) >= 0
+        skip |= cone._dual_margin(inward - data.nudged) >= 0
         limit = 1 / negligible(v) ** 2
     else:
         skip, slopes, limit = spoilt, 0, 8 - math.log(negligible(v))
@@ -293,10 +307,9 @@ def _split(
         part = jnp.where(jnp.isnan(root), slopes * v, size * part)
         return jnp.where(spoilt, jnp.nan, part)
 
-    return (
-        (settle(s, slopes, data.size, v), settle(y, slopes - 1, data.size, v)),
-        (settle(s, slopes, 1, data.v), settle(y, slopes - 1, 1, data.v)),
-    )
+    parts = settle(s, slopes, data.size, v), settle(y, slopes - 1, data.size, v)
+    normalised = settle(s, slopes, 1, data.v), settle(y, slopes - 1, 1, data.v)
+    return jax.tree.map(jax.lax.optimization_barrier, (parts, normalised))
 
 
 @_split.defjvp
@@ -325,20 +338,31 @@ def _jacobians(
         hessian = cone._hessian(s, cone._central_gap(s, y, data.mu))
         V = barrier.resolvent(jnp.sqrt(data.mu) * hessian.factor)
         return V, eye - V
-    flat, slopes = _diagonal(cone, data)
+    frame, slopes, complements = _eigenpairs(cone, data, parts)
+    V, complement = (
+        sum(weights[i] * outer(frame[i]) for i in range(3))
+        for weights in (slopes, complements)
+    )
+    return jnp.asarray(V), jnp.asarray(complement)
+
+
+def _eigenpairs(
+    cone: AbstractNonsymmetricCone, data: _Normalised, parts: Pair
+) -> tuple[Matrix3, Vector, Vector]:
+    """Without smoothing: V's eigenvectors as rows, its eigenvalues, and 1 minus them."""
+    (s, y), (flat, slopes) = parts, _diagonal(cone, data)
     # A part too small to have a direction leaves v on a kink, to within rounding.
-    flat |= jnp.minimum(_largest(s), _largest(y)) < negligible(v)
+    flat |= jnp.minimum(_largest(s), _largest(y)) < negligible(s)
     flat &= ~jnp.isnan(s[0])
     s, y = (jnp.where(flat, 1, part) for part in (s, y))
     u, n = _direction(s), _direction(y)
     along, against = cone._odds(s, y, u, n)
-    along += float(jnp.finfo(v.dtype).tiny) ** 0.8  # both may have underflowed
-    across, total = outer(jnp.cross(u, n)), along + against
+    along += float(jnp.finfo(s.dtype).tiny) ** 0.8  # both may have underflowed
+    eye, total = jnp.eye(3, dtype=s.dtype), along + against
     return (
-        jnp.where(flat, eye * slopes[None], outer(u) + share(along, total) * across),
-        jnp.where(
-            flat, eye * (1 - slopes[None]), outer(n) + share(against, total) * across
-        ),
+        jnp.where(flat, eye, jnp.stack([u, jnp.cross(u, n), n])),
+        jnp.where(flat, slopes, eye[0] + share(along, total) * eye[1]),
+        jnp.where(flat, 1 - slopes, eye[2] + share(against, total) * eye[1]),
     )
 
 

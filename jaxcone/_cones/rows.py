@@ -21,7 +21,8 @@ class Rows:
         self.one_sided = self._mask(Orthant) | self.free
         """The rows whose bound may be infinite."""
         self.curved = ~(self.equal | self.one_sided)
-        self.jordan = self.curved & ~self._mask(AbstractNonsymmetricCone)
+        self.nonsymmetric = self._mask(AbstractNonsymmetricCone)
+        self.jordan = self.curved & ~self.nonsymmetric
         """The curved rows that have a Jordan algebra, once the cone is lifted."""
 
     def _mask(self, kind: type) -> np.ndarray:

@@ -21,8 +21,10 @@ from .._arrays import Scalar, Vector, largest, matmul
 from .._linalg import jacobi
 from .._linalg.tolerances import rounding
 from .algebra import Frame, Weights
+from .barrier import dot
 from .base import AbstractCone
 from .circular import Circular, Plane, scale_plane
+from .nonsymmetric import AbstractNonsymmetricCone
 from .orthant import Orthant
 from .product import Layout, padded
 from .subspaces import Free, Zero
@@ -149,6 +151,9 @@ def _linearise(
     dual = cone.dual
     if isinstance(cone, Zero | Free):
         return dual._project(z), of_subspace(cone, z)
+    if isinstance(dual, AbstractNonsymmetricCone) and smoothing is None:
+        y, frame, slopes, complements = dual._diagonalise(z)
+        return y, Spectral(_Triad(), frame, jnp.sqrt(slopes), complements)
     if isinstance(dual, AbstractSymmetricCone):
         parts = _Parts(dual, z, smoothing)
         y = _value(dual, parts, z, smoothing)
@@ -173,6 +178,13 @@ class _Plane(eqx.Module):
 
     def _scale(self, frame: tuple, weights: Weights, h: Vector) -> Vector:
         return scale_plane(*frame, *weights, h)  # pyright: ignore[reportCallIssue]
+
+
+class _Triad(eqx.Module):
+    """The rows of an orthogonal matrix of order 3, in a form that XLA fuses."""
+
+    def _scale(self, frame: Frame, weights: Weights, h: Vector) -> Vector:
+        return dot(frame.T, weights * dot(frame, h))
 
 
 class _Eigenvectors(eqx.Module):

@@ -53,7 +53,7 @@ def admm_start(
         return x, y, z + _RELAXATION * (scaled.times_A(x) + s - b), count + 1
 
     algebras = (cone._algebra for cone, _ in roles.groups if cone.dim > 1)
-    ranks = [3 if algebra is None else algebra._rank for algebra in algebras]
+    ranks = [algebra._rank for algebra in algebras if algebra is not None]
     sweeps = _SWEEPS[min(max(ranks, default=int(roles.one_sided.any())), 3)]
     sweeps = sweeps if kkt.dense else min(sweeps, _SPARSE_SWEEPS)
     start = x, y, y, 0

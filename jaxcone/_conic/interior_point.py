@@ -17,17 +17,15 @@ cone's scaled coordinates,
 Neither q nor b appears, so nothing large cancels near a solution or beside a huge bound.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._arrays import Flag, Scalar, Vector, largest
-from .._cones.interior import Interior, centre, is_central, is_symmetric
+from .._cones.interior import Interior, centre
 from .._cones.rows import Rows
 from .._linalg.tolerances import epsilon
-from .._newton.line_search import backtrack
 from .equilibration import Scales
 from .form import Form, Point, Triple
 from .kkt import FORCING, AbstractKKT
@@ -37,8 +35,6 @@ _RESOLVED = 0.8
 """As a power of eps: a relative error that no tolerance in use can notice."""
 _SPREAD = 0.4
 """As a power of 1 / eps: how far a multiplier may exceed costs that it must resolve."""
-_SHRINK = 0.8
-"""The factor by which a step is shortened until the nonsymmetric blocks accept it."""
 
 
 def path_weights(form: Form, scales: Scales) -> tuple[Vector, Scalar]:
@@ -142,7 +138,11 @@ class _Linearisation:
         cone, v, t = self.cone, self.cone.v, predictor.t
         sigma = jnp.where(centred, (1 - jnp.minimum(predictor.longest, 1)) ** 3, 0)
         mu, pair = sigma * self.gap / self.degree, self.tau * self.kappa
-        corrector = cone.corrector(predictor.ds + t * v, predictor.dy + t * v)
+        corrector = jax.lax.cond(
+            centred,
+            lambda: cone.corrector(predictor.ds + t * v, predictor.dy + t * v),
+            lambda: jnp.zeros_like(v),
+        )
         pair_corrector = pair * t * predictor.t_kappa
         return _Target(
             sigma,
@@ -176,8 +176,6 @@ class _Linearisation:
         rate = self.cone.approach(ds + t * v, dy + t * v)
         rate = jnp.maximum(jnp.maximum(rate, 0.5), jnp.maximum(-t, t - target.pair))
         direction = _Direction(dx, dy, ds, theta, t, target.pair - t, 1 / rate)
-        if not is_symmetric(self.form.cone):
-            direction = self._shortened(direction)
         return direction, unit, ok
 
     def _accuracy(self) -> Vector:
@@ -191,27 +189,10 @@ class _Linearisation:
             ]
         )
 
-    def _shortened(self, direction: _Direction) -> _Direction:
-        """With a longest step that the nonsymmetric blocks accept too."""
-        move, longest = self.mover(direction), jnp.minimum(direction.longest, 1)
-
-        def refused(share: Scalar) -> tuple[Scalar, None]:
-            (_, y, s), tau, kappa = move(share * longest)
-            mu = (jnp.sum(s * y) + tau * kappa) / self.degree
-            return jnp.where(
-                is_central(self.form.cone, s, y / self.weights, mu),
-                0,
-                jnp.full_like(mu, jnp.inf),
-            ), None
-
-        zero = jnp.zeros_like(longest)
-        share = backtrack(refused, zero, zero, shrink=_SHRINK, tries=40).length
-        return direction._replace(longest=share * longest)
-
-    def mover(
-        self, direction: _Direction
-    ) -> Callable[[Scalar], tuple[Triple, Scalar, Scalar]]:
-        """The function from a step's length to the new point, tau and kappa."""
+    def moved(
+        self, direction: _Direction, length: Scalar
+    ) -> tuple[Triple, Scalar, Scalar]:
+        """The new point, tau and kappa."""
         dy = self.cone.scaling.transposed(direction.dy)
         # Unscaling loses eps / mu on a curved symmetric block, where W mixes its largest
         # and smallest weights. Elsewhere it keeps a tiny slack clear of the solve's errors.
@@ -219,17 +200,10 @@ class _Linearisation:
         if (mixed := Rows(self.form.cone).jordan).any():
             linear = -direction.theta * self.ry - self.form.times_A(direction.dx)
             ds = jnp.where(mixed, linear, ds)
-        steps = direction.dx, dy, ds
-
-        def move(length: Scalar) -> tuple[Triple, Scalar, Scalar]:
-            keep = 1 + length * direction.t
-            parts = (
-                keep * a + length * da for a, da in zip(self.point, steps, strict=True)
-            )
-            kappa = (1 + length * direction.t_kappa) * self.kappa
-            return Triple(*parts), keep * self.tau, kappa
-
-        return move
+        keep = 1 + length * direction.t
+        steps = zip(self.point, (direction.dx, dy, ds), strict=True)
+        point = Triple(*(keep * a + length * da for a, da in steps))
+        return point, keep * self.tau, (1 + length * direction.t_kappa) * self.kappa
 
 
 def interior_point_step(
@@ -249,7 +223,6 @@ def interior_point_step(
     direction, ok = at.predictor_and_corrector()
     # A short step means a poorly centred point, which should keep off the boundary.
     fraction = 0.9 + 0.09 * jnp.minimum(direction.longest, 1)
-    triple, tau, kappa = at.mover(direction)(
-        jnp.minimum(fraction * direction.longest, 1)
-    )
+    length = jnp.minimum(fraction * direction.longest, 1)
+    triple, tau, kappa = at.moved(direction, length)
     return Point(*balance.unscale(triple), tau, kappa), ok

@@ -97,7 +97,7 @@ class PathFollowing(AbstractMethod):
         form, *kkts = choose_kkt(problem._form, scales, self.sparse, _WHOLE_UP_TO)
         convexity = None if form.P is None else convexity_of(form.P, scales)
         warm = start is not None
-        phases = Phases(form, scales, kkts[0], kkts[1], convexity, limits.tol, warm)
+        phases = Phases(form, scales, kkts, convexity, limits.tol, warm)
         run = iterate(phases, guess, limits)
         status = run.status(limits)
         point = select(is_certificate(status), run.state.point, run.point).normalised()

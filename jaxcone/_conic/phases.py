@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from .._linalg.tolerances import epsilon, rounding
 from .._newton.driver import RUNNING, AbstractStrategy, State, code
 from .._newton.stall import Progress
 from .._newton.status import Status, StepKind
+from .._cones.rows import Rows
 from .admm import admm_start
 from .certificates import certify, is_certificate
 from .convexity import Convexity
@@ -31,7 +33,12 @@ _PROXIMAL = 0.01
 _DECISIVE = 1e-7
 """The path aims below a looser tolerance: it tells an active row from a slack one only
 to the square root of its residual, and polishing needs to know."""
+_NEAR = 1e-4
+"""From this residual Newton's method mostly converges on a curved cone, where the path
+gains only a digit a step."""
 _GAIN = 0.5
+_STRAGGLERS = 8
+"""The lanes for Newton steps on a curved cone, which leave the path a few at a time."""
 _NEWTON_PATIENCE = 3
 """The Newton steps in a row that may fail to halve the error, while active sets settle."""
 _PATH_PATIENCE = 10
@@ -41,17 +48,19 @@ _PATH_PATIENCE = 10
 class _Phase(enum.IntEnum):
     """In order. The odd ones take interior-point steps, and the even ones Newton steps."""
 
-    start = 0
-    interior = 1
-    polish = 2
-    proximal = 3
+    approach = 1
+    """The first part of the path, which gives a curved cone a start if it has none."""
+    start = 2
+    interior = 3
+    polish = 4
+    proximal = 5
     """The path again, with a tiny multiple of `norm(x)^2` added to the objective.
 
     Where the dual has no solution, x drifts off and the path tends to neither a solution
     nor a certificate. The term holds x, and changes the gradient by less than `tol`.
     """
-    proximal_polish = 4
-    done = 6
+    proximal_polish = 6
+    done = 8
 
 
 class _Iterate(NamedTuple):
@@ -66,6 +75,8 @@ class _Iterate(NamedTuple):
     """The least residual in this phase."""
     best: Scalar
     """The least residual of all."""
+    fallback: tuple[Point, Balance] | None
+    """Where the path resumes if Newton's method fails after the approach."""
 
     @property
     def on_path(self) -> Flag:
@@ -86,11 +97,31 @@ class Phases(AbstractStrategy):
     tol: float = eqx.field(static=True)
     warm: bool = eqx.field(static=True)
     """Whether the caller gave a start, and so wants few steps before extra digits."""
+    origin: tuple[Point, Balance]
+    """Where the path begins."""
+    weights: Vector
+
+    def __init__(
+        self,
+        form: Form,
+        scales: Scales,
+        kkts: Sequence[AbstractKKT],
+        convexity: Convexity | None,
+        tol: float,
+        warm: bool,
+    ):
+        self.form, self.scales, self.convexity = form, scales, convexity
+        self.interior_kkt, self.newton_kkt = kkts
+        self.tol, self.warm = tol, warm
+        self.origin = initial_point(form, scales), typical_balance(form, scales)
+        self.weights = path_weights(form, scales)[0]
 
     def init(self, start: tuple[Vector, Vector] | None) -> State:
         form, scales, convexity = self.form, self.scales, self.convexity
-        point, started = initial_point(form, scales), jnp.array(start is not None)
-        if start is None and convexity is not None:
+        roles = Rows(form.cone)
+        point, started = self.origin[0], jnp.array(start is not None)
+        # A nonsymmetric projection costs about as much as a step along the path.
+        if start is None and convexity is not None and not roles.nonsymmetric.any():
             started = convexity.strict
             start = when(
                 started,
@@ -98,7 +129,7 @@ class Phases(AbstractStrategy):
                 (jnp.zeros_like(form.q), jnp.zeros_like(form.b)),
             )
         if start is not None:
-            guess = nearest_complementary(form, typical_balance(form, scales), *start)
+            guess = nearest_complementary(form, self.origin[1], *start)
             started &= jnp.isfinite(jnp.sum(guess.entries))
             point = select(started, guess, point)
         residual, _, balance = assess(form, scales, point.normalised(), in_cones=True)
@@ -107,9 +138,13 @@ class Phases(AbstractStrategy):
         if convexity is not None:
             status = jnp.where(convexity.tolerated, status, code(Status.nonconvex))
         status = jnp.where(jnp.isnan(residual), code(Status.nonfinite), status)
-        phase = jnp.where(started, code(_Phase.start), code(_Phase.interior))
+        curved = roles.curved.any()
+        path = _Phase.approach if curved else _Phase.interior
+        phase = jnp.where(started, code(_Phase.start), code(path))
         phase = jnp.where(status == RUNNING, phase, code(_Phase.done))
-        memory = _entering(phase, point, balance, residual)
+        memory = _entering(
+            phase, point, balance, residual, self.origin if curved else None
+        )
         return State(point, residual, memory, status=status, provisional=True)
 
     def step(self, state: State) -> State:
@@ -149,7 +184,7 @@ class Phases(AbstractStrategy):
         result = when_lane(
             old.on_path,
             lambda data, result: interior_point_step(*data, point=result[0]),
-            (held, self.interior_kkt, old.balance, path_weights(form, scales)[0]),
+            (held, self.interior_kkt, old.balance, self.weights),
             (old.point, jnp.array(True)),
             lanes,
         )
@@ -158,7 +193,7 @@ class Phases(AbstractStrategy):
             lambda data, result: polishing_step(*data, point=result[0]),
             (form, self.newton_kkt, old.balance),
             result,
-            lanes,
+            _STRAGGLERS if Rows(form.cone).curved.any() else lanes,
         )
 
     def _record(self, old: _Iterate, point: Point, assessment: Assessment) -> _Iterate:
@@ -169,12 +204,14 @@ class Phases(AbstractStrategy):
             old.gaps.after(self._gap(point), _GAIN),
         )
         least, best = jnp.fmin(old.least, residual), jnp.fmin(old.best, residual)
-        return _Iterate(point, balance, old.phase, errors, gaps, least, best)
+        return _Iterate(
+            point, balance, old.phase, errors, gaps, least, best, old.fallback
+        )
 
     def _gap(self, point: Point) -> Scalar:
         """`s'y + tau kappa` for the point normalised, down to the level of rounding."""
         (x, y, s), tau, kappa = point.parts()
-        first = initial_point(self.form, self.scales).parts()[0].y
+        first = self.origin[0].parts()[0].y
         typical = jnp.append(self.scales.x, jnp.where(first == 0, jnp.inf, first))
         size = tau + largest(jnp.append(x, y) / typical)
         gap = (jnp.sum(s * y) + tau * kappa) / size**2
@@ -188,6 +225,7 @@ class Phases(AbstractStrategy):
         path = new.errors.stalled(_PATH_PATIENCE) & new.gaps.stalled(_PATH_PATIENCE)
         path |= residual <= min(tol, max(tol / 100, _DECISIVE))
         path |= (residual <= tol) & new.errors.stalled(1)
+        path |= old.is_in(_Phase.approach) & (residual <= _NEAR)
         path |= ~ok & (residual <= tol**0.5)
         # One more Newton step doubles the digits, so they go on past the tolerance.
         newton = (residual <= self._exact) | (jnp.maximum(residual, old.least) <= tol)
@@ -205,11 +243,14 @@ class Phases(AbstractStrategy):
         )
 
     def _next_phase(self, new: _Iterate, old: _Iterate, sound: Flag) -> _Iterate:
-        """The path begins afresh, and polishing at the path's last sound point."""
-        form, scales = self.form, self.scales
-        fresh = initial_point(form, scales), typical_balance(form, scales)
+        """Newton steps begin at the path's last sound point, and the path anew."""
         end = select(sound, (new.point, new.balance), (old.point, old.balance))
-        return _entering(old.phase + 1, *select(old.on_path, end, fresh), new.best)
+        begin, fallback = self.origin, old.fallback
+        if fallback is not None:
+            begin = select(old.is_in(_Phase.start), fallback, begin)
+            fallback = select(old.is_in(_Phase.approach), end, fallback)
+        begin = select(old.on_path, end, begin)
+        return _entering(old.phase + 1, *begin, new.best, fallback)
 
     def _certify(
         self, old: _Iterate, new: _Iterate, residual: Scalar, status: Int[Array, ""]
@@ -220,9 +261,14 @@ class Phases(AbstractStrategy):
         has no solution has one for its step, which helps where rounding stops the path.
         """
         _, tau, kappa = new.point.parts()
-        diverging = old.on_path & (kappa > tau * self._lightest)
-        # From a start, only a step that has gone far astray is worth the check.
-        polishing = ~old.on_path & ~old.is_in(_Phase.done)
+        _, old_tau, old_kappa = old.point.parts()
+        least = jnp.maximum(self._lightest, _GAIN * old_kappa / old_tau)
+        diverging = old.on_path & (kappa > tau * least)
+        # Only a step that gains nothing is worth the check; from a start, only one that
+        # has gone far astray.
+        polishing = (
+            ~old.on_path & ~old.is_in(_Phase.done) & ~(residual < _GAIN * old.best)
+        )
         polishing &= ~old.is_in(_Phase.start) | (residual > self.tol**-0.5)
         step = jax.tree.map(jnp.subtract, new.point, old.point)
         return when_lane(
@@ -244,10 +290,14 @@ class Phases(AbstractStrategy):
 
 
 def _entering(
-    phase: Int[Array, ""], point: Point, balance: Balance, best: Scalar
+    phase: Int[Array, ""],
+    point: Point,
+    balance: Balance,
+    best: Scalar,
+    fallback: tuple[Point, Balance] | None,
 ) -> _Iterate:
     fresh = Progress.start(point.entries[0])
-    return _Iterate(point, balance, phase, fresh, fresh, fresh.record, best)
+    return _Iterate(point, balance, phase, fresh, fresh, fresh.record, best, fallback)
 
 
 def _certified(

@@ -190,15 +190,10 @@ def test_the_parts_of_an_interior_point_step(family, dual, rng):
     @batched
     def step(alpha, s, y, ds, dy):
         cone = build(family, alpha, dual)
-        R, shadow = cone._scaling(s, y)
-        checks = cone._inside(s, y), cone._proximity(s, y), cone._centre(s.dtype)
-        return (
-            R,
-            shadow,
-            cone.dual._scaling(y, s)[1],
-            cone._corrector(y, ds, dy),
-            *checks,
-        )
+        at = cone.dual._in_primal(y)
+        R, W, shadow = cone._scaling(s, at)
+        checks = cone._inside(s, y), W @ R, cone._centre(s.dtype)
+        return R, shadow, cone._shadow(s), cone._corrector(at, ds, dy), *checks
 
     def times(R, h):
         return np.einsum("nij,nkj,nk->ni", R, R, h)
@@ -206,9 +201,9 @@ def test_the_parts_of_an_interior_point_step(family, dual, rng):
     alphas, (v, ds, dy) = exponents(rng), rng.normal(size=(3, COUNT, 3))
     for mu, tol in (1e-12, 0.1), (1e-6, 1e-7), (1.0, 1e-12):
         s, y = central(alphas, v, np.full(COUNT, mu))
-        R, shadow, _, _, inside, proximity, _ = step(alphas, s, y, ds, dy)
+        R, shadow, _, _, inside, product, _ = step(alphas, s, y, ds, dy)
         assert inside.all()
-        assert_allclose(proximity, mu, rtol=tol)
+        assert_allclose(product, [np.eye(3)] * COUNT, atol=tol)
         assert_allclose(mu * shadow, s, atol=tol)
         assert_allclose(times(R, y), s, atol=tol)
 
@@ -223,9 +218,9 @@ def test_the_parts_of_an_interior_point_step(family, dual, rng):
     assert_allclose(step(alphas, s, y, ds, dy)[3], expected, rtol=1e-6, atol=1e-6)
 
     s = np.roll(central(np.roll(alphas, 1), v, np.ones(COUNT))[0], -1, axis=0)
-    R, shadow, other, _, inside, proximity, (e, f) = step(alphas, s, y, ds, dy)
+    R, shadow, other, _, inside, product, (e, f) = step(alphas, s, y, ds, dy)
     assert inside.all()
-    assert np.all(proximity < np.sum(s * y, axis=1) / 3)
+    assert_allclose(product, [np.eye(3)] * COUNT, atol=1e-11)
     assert_allclose(times(R, y), s, atol=1e-11)
     assert_allclose(times(R, other), shadow, atol=1e-10)
     assert_allclose(step(alphas, e, f, ds, dy)[1], e, atol=1e-14)
@@ -240,7 +235,7 @@ def test_smoothing_and_scaling_in_float32(family, rng):
     def parts(alpha, v, mu):
         cone = build(family, alpha)
         s, y = cone._project(v, mu), cone.dual._project(-v, mu)
-        return s, y, cone._scaling(s, y)[0]
+        return s, y, cone._scaling(s, cone.dual._in_primal(y))[0]
 
     alphas, v = np.float32(exponents(rng)), np.float32(rng.normal(size=(COUNT, 3)))
     s, y, R = parts(alphas, v, np.full(COUNT, 1e-4, np.float32))

@@ -111,7 +111,7 @@ class SmallBlocks(AbstractGroup):
         by_block = jax.vmap(
             jax.vmap(columns, (None, 0)), (0, None), axis_size=self.count
         )
-        W, corner = by_block(blocks, identity)
+        W, corner = jax.lax.optimization_barrier(by_block(blocks, identity))
         if d == 1:
             return gather(W.ravel(), self.entries.blocks) * A, corner.ravel()
         places = self.pair * d + self.entries.rows

@@ -118,27 +118,33 @@ def _least_squares(factors: Factors, rhs: Vector) -> Vector:
     solve begun again. In the end K must indeed vanish on all that was taken out.
     """
     factors = dataclasses.replace(factors, memory=max(factors.memory, _MEMORY))
-    noise, size = 2 * rounding(rhs.dtype), largest(rhs)
+    eps, noise, size = epsilon(rhs.dtype), 2 * rounding(rhs.dtype), largest(rhs)
 
     def again(carry: tuple) -> tuple:
         met, _, _, count = carry
-        step, residual, correction = factors.refined(met, noise * size, relative=noise)
+        step, residual, correction = factors.refined(met, noise * size, relative=eps)
         exact = largest(residual) <= 2 * noise * (size + largest(step))
         null = jnp.where(
             jnp.arange(rhs.size) < factors.form.q.size, correction, -correction
         )
         null = divide(null, norm(null))
-        return met - jnp.sum(null * residual) * null, step, exact, count + 1
+        met = jnp.where(exact, met, met - jnp.sum(null * residual) * null)
+        return met, step, exact, count + 1
 
     def unfinished(carry: tuple) -> Flag:
         return ~carry[2] & (carry[3] < _ROUNDS)
 
     start = rhs, jnp.zeros_like(rhs), jnp.array(False), 0
-    _, step, *_ = jax.lax.while_loop(unfinished, again, start)
+    met, step, *_ = jax.lax.while_loop(unfinished, again, start)
     unmet = rhs - factors.times(step)
     tolerance = half_precision(rhs.dtype)
     allowed = tolerance * size + max(tolerance, factors.shift) * largest(unmet)
-    return jnp.where(largest(factors.times(unmet)) <= 8 * allowed, step, jnp.nan)
+    vanishes = largest(factors.times(unmet)) <= 8 * allowed
+    # A heavy weight leaves P eigenvalues below the shift. Curvature tells them from zeros
+    # more sharply, as it is of second order in the errors of a null vector.
+    dx = (rhs - met)[: factors.form.q.size]
+    flat = jnp.sum(dx * factors.form.times_P(dx)) <= eps * (size**2 + jnp.sum(unmet**2))
+    return jnp.where(vanishes & flat, step, jnp.nan)
 
 
 class _Centring(AbstractStrategy):

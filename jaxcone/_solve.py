@@ -1,6 +1,7 @@
 """`solve`: run a method, verify its answer, and attach the derivative."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,15 +17,18 @@ from ._backend.tracing import jit
 from ._complementarity import Complementarity, MixedComplementarity, SmoothingNewton
 from ._conic import ConicProgram, PathFollowing
 from ._conic.kkt import fits_in_memory
+from ._conic.method import usual_start
 from ._eigen import Eigenproblem, PseudoTransient
 from ._newton.display import iteration_log
-from ._newton.driver import code
+from ._newton.driver import Limits, code
 from ._newton.implicit import differentiable
-from ._newton.solution import Solution, Start
+from ._newton.solution import Answer, Solution, Start
 from ._newton.status import Status, StatusArray, StepKind
 from ._nonlinear import AugmentedLagrangian
 from ._problem.base import AbstractMethod, AbstractProblem, choose_limits, choose_method
 from ._problem.functions import deferred, with_current_operators
+
+_Prepare = Callable[[], tuple[AbstractProblem, Start | None, np.dtype]]
 
 
 def solve(
@@ -107,40 +111,62 @@ def _read_and_solve(
 ) -> Solution:
     """Read the user's functions outside `jit`, whose cache would hide a change in them."""
     problem = with_current_operators(problem._current())
+    if isinstance(problem, ConicProgram) and isinstance(method, PathFollowing | None):
+        start = usual_start(problem, start)
     prepare = deferred(type(problem)._prepare, problem, start)
     if isinstance(method, AbstractMethod):
         method = method._current(problem, lambda: eqx.filter_eval_shape(prepare)[2])
-    return _solve(prepare, method, *settings)
+    live = prepare, method
+    frozen = stop_gradient(live) if is_traced(live) else live
+    if is_traced(frozen):
+        return _solve(*live, None, *settings)
+    # Outside `jit`, calls with and without derivatives share the compiled solver.
+    solution = _solve_concrete(*frozen, *settings)
+    return _solve(*live, solution, *settings) if is_traced(live) else solution
+
+
+@functools.partial(jit, hasty=True)
+@jax.default_matmul_precision("highest")
+def _solve_concrete(prepare: _Prepare, method: Any, *settings: Any) -> Solution:
+    problem, start, dtype = prepare()
+    method = choose_method(problem, method, default_method(problem))
+    return _verified(problem, method, start, choose_limits(method, dtype, *settings))
 
 
 @jit
 @jax.default_matmul_precision("highest")
 def _solve(
-    prepare: Callable[[], tuple[AbstractProblem, Start | None, np.dtype]],
-    method: AbstractMethod | None,
-    tol: float | None,
-    max_steps: int | None,
-    history: bool,
+    prepare: _Prepare, method: Any, solution: Solution | None, *settings: Any
 ) -> Solution:
+    """The solution, which may be known already, with its derivatives."""
     problem, start, dtype = prepare()
     method = choose_method(problem, method, default_method(problem))
-    limits = choose_limits(method, dtype, tol, max_steps, history)
-
-    frozen = stop_gradient(problem)
-    outcome = stop_gradient(method)._run(frozen, stop_gradient(start), limits)
-    residual = frozen._residual(outcome.answer)
-    status = _verdict(outcome.status, residual, limits.tol)
-
-    equation, root = method._equation(problem, outcome.answer)
+    if solution is None:
+        limits = choose_limits(method, dtype, *settings)
+        solution = _verified(*stop_gradient((problem, method, start)), limits)
+    answer = Answer(solution.x, solution.y, solution.s, solution.value)
     answer = differentiable(
-        equation, root, outcome.answer, status == int(Status.solved)
+        *method._equation(problem, answer), answer, solution.success
     )
+    return dataclasses.replace(
+        solution, x=answer.x, y=answer.y, s=answer.s, value=answer.value
+    )
+
+
+def _verified(
+    problem: AbstractProblem,
+    method: AbstractMethod,
+    start: Start | None,
+    limits: Limits,
+) -> Solution:
+    outcome = method._run(problem, start, limits)
+    answer, residual = outcome.answer, problem._residual(outcome.answer)
     return Solution(
         x=answer.x,
         y=answer.y,
         s=answer.s,
         value=answer.value,
-        status=StatusArray(status),
+        status=StatusArray(_verdict(outcome.status, residual, limits.tol)),
         steps=outcome.steps,
         residual=residual,
         history=outcome.history,

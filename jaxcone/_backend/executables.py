@@ -28,7 +28,7 @@ from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
 from .._arrays import is_traced
-from .platforms import cores
+from .platforms import cores, is_on_cpu
 
 _LIBRARIES = ("equinox", "lineax", "numpy", "scipy")
 _JAX_CACHE = "jax_enable_compilation_cache"
@@ -71,7 +71,8 @@ def keeping_executables(
     """
     # An executable is tied to the devices that it was compiled for.
     store = store if jax.device_count() == 1 else None
-    _compilers.append(_Compiler(store, compiling, {} if optimise else _cheap_options()))
+    options = {} if optimise or not is_on_cpu(()) else cheap_options()
+    _compilers.append(_Compiler(store, compiling, options))
     # An executable from JAX's own cache loses its kernels when it is serialised again.
     enabled = jax.config.values[_JAX_CACHE]
     _use_jax_cache(enabled and store is None)
@@ -158,10 +159,8 @@ class _Pickler(pickle.Pickler):
         return NotImplemented
 
 
-def _cheap_options() -> dict[str, Any]:
-    """Options under which XLA compiles sooner, and its kernels run some times slower."""
-    if jax.default_backend() != "cpu":
-        return {}
+def cheap_options() -> dict[str, Any]:
+    """Options under which XLA compiles sooner for a CPU, and its kernels run slower."""
     options = {
         "xla_backend_optimization_level": 0,
         "xla_llvm_disable_expensive_passes": True,

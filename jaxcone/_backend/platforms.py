@@ -41,10 +41,11 @@ class Size(NamedTuple):
 
     def beside(self, data: PyTree, mesh: jax.sharding.Mesh | None = None) -> int:
         """Outside `jit`: the size for the mesh, or for the device that holds the data."""
-        return self.cpu if _is_on_cpu(data, mesh) else self.accelerator
+        return self.cpu if is_on_cpu(data, mesh) else self.accelerator
 
 
-def _is_on_cpu(data: PyTree, mesh: jax.sharding.Mesh | None) -> bool:
+def is_on_cpu(data: PyTree, mesh: jax.sharding.Mesh | None = None) -> bool:
+    """Outside `jit`: whether the mesh, or the device that holds the data, is a CPU."""
     if mesh is not None:
         return mesh.devices.flat[0].platform == "cpu"
     arrays = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)]
@@ -75,7 +76,7 @@ def host_threads(data: PyTree, mesh: jax.sharding.Mesh | None = None) -> int:
     XLA runs such a loop on one core of a CPU. Other devices take one program at a time.
     """
     alone = mesh is None or mesh.size == 1
-    return min(cores(), _MOST_THREADS) if alone and _is_on_cpu(data, mesh) else 1
+    return min(cores(), _MOST_THREADS) if alone and is_on_cpu(data, mesh) else 1
 
 
 def cores() -> int:

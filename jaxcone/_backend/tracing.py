@@ -7,6 +7,7 @@ content.
 """
 
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 
@@ -14,12 +15,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTree
 
 from .._arrays import is_traced
-from .executables import launch
+from .executables import cheap_options, launch
 from .fingerprint import fingerprint
+from .platforms import is_on_cpu
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -27,6 +29,8 @@ _Result = TypeVar("_Result")
 _KEPT = 16
 """The computations that keep their compiled code. Each takes some 400 of the 65,530
 memory maps that Linux allows a process, and its derivatives take as many again."""
+_SMALL, _LIGHT = 1000, 10_000
+"""The numbers in the arguments of a small call, and those that its functions compute."""
 
 
 class Split(eqx.Module):
@@ -56,6 +60,10 @@ class _Computation:
         self.jaxpr, self.dtypes, self.results = jaxpr, dtypes, results
         self._key: Hashable = fingerprint(jaxpr), dtypes, results
         self._hash = hash(self._key)
+
+    @functools.cached_property
+    def work(self) -> float:
+        return _work(self.jaxpr)
 
     def __hash__(self) -> int:
         return self._hash
@@ -149,33 +157,62 @@ def _without_literals(jaxpr: Jaxpr, consts: list) -> tuple[Jaxpr, list, dict]:
     return jaxpr, list(arrays.values()), values
 
 
-def jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+def jit(
+    function: Callable[_Arguments, _Result], *, hasty: bool = False
+) -> Callable[_Arguments, _Result]:
     """`eqx.filter_jit`, which keeps the code for only the latest `Traced` arguments.
 
     A number that `trace` cannot lift, such as an index or one inside a loop's body, makes
     a new computation whenever it changes. JAX would keep them all until the process died.
+
+    Args:
+        function: What to compile.
+        hasty: Leave out XLA's optimisations for small concrete arguments, outside `jit`.
+            Python's share of such a call outweighs the compiled code's.
     """
 
-    def fresh(computations: tuple = ()) -> Callable:
+    def fresh(unoptimised: bool, computations: tuple = ()) -> Callable:
         def run(arguments: Split) -> Split:
             positional, named = arguments.joined()
             return Split(function(*positional, **named))  # pyright: ignore[reportCallIssue]
 
         run.__name__ = function.__name__
-        return jax.jit(run)
+        return jax.jit(run, compiler_options=cheap_options() if unoptimised else None)
 
-    lasting, recent = fresh(), functools.lru_cache(_KEPT)(fresh)
+    lasting, recent = functools.cache(fresh), functools.lru_cache(_KEPT)(fresh)
 
     @functools.wraps(function)
     def wrapped(*positional: Any, **named: Any) -> _Result:
         arguments = positional, named
         nodes = jax.tree.leaves(arguments, lambda node: isinstance(node, Traced))
         computations = tuple(n.computation for n in nodes if isinstance(n, Traced))
-        jitted = recent(computations) if computations else lasting
-        results = launch(function, jitted, Split(arguments))
+        split = Split(arguments)
+        small = hasty and _is_small(split.arrays, computations)
+        jitted = recent(small, computations) if computations else lasting(small)
+        results = launch(function, jitted, split)
         # The caller may overwrite a NumPy argument as soon as this returns.
         return (
             results if is_traced(results) else jax.block_until_ready(results)
         ).joined()
 
     return wrapped
+
+
+def _is_small(arrays: list, computations: tuple[_Computation, ...]) -> bool:
+    """Whether a call runs by itself, on a CPU, on few numbers."""
+    size = sum(array.size for array in arrays if array is not None)
+    if size > _SMALL or any(computation.work > _LIGHT for computation in computations):
+        return False
+    # Only inside `jit` does a constant become a tracer, and JAX refuses options there.
+    return not is_traced((arrays, jax.device_put(0))) and is_on_cpu(arrays)
+
+
+def _work(jaxpr: Jaxpr) -> float:
+    """The numbers that a jaxpr computes, or infinity if it has a loop."""
+    return sum(
+        math.inf
+        if eqn.primitive.name in ("scan", "while")
+        else sum(getattr(var.aval, "size", 0) for var in eqn.outvars)
+        + sum(map(_work, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )

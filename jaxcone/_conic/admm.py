@@ -36,7 +36,7 @@ _SPARSE_SWEEPS = 25
 def admm_start(
     form: Form, scales: Scales, kkt: AbstractKKT, x: Vector, y: Vector
 ) -> tuple[Vector, Vector]:
-    """x and y after a fixed number of sweeps from zero, which the arguments hold."""
+    """x and y after a fixed number of sweeps from zero. The arguments give shapes."""
     roles, rows = Rows(form.cone), _penalties(form, scales)
     # Far bounds would drown the others in rounding errors.
     far = scales.image * epsilon(rows.dtype) ** -0.4
@@ -56,7 +56,8 @@ def admm_start(
     ranks = [algebra._rank for algebra in algebras if algebra is not None]
     sweeps = _SWEEPS[min(max(ranks, default=int(roles.one_sided.any())), 3)]
     sweeps = sweeps if kkt.dense else min(sweeps, _SPARSE_SWEEPS)
-    start = x, y, y, 0
+    # XLA would move sweeps that depend on no argument out of the branch that they are in.
+    start = x, y, jnp.where(jnp.isnan(y), 0, 0 * y), 0
     x, y, *_ = jax.lax.while_loop(lambda carry: carry[-1] < sweeps, sweep, start)
     return columns * x, rows * y
 

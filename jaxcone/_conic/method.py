@@ -4,9 +4,10 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike
 
-from .._arrays import Scalar, as_choice, as_real, is_traced, select
+from .._arrays import Scalar, as_choice, as_real, is_traced, select, stop_gradient
 from .._cones.lifting import lift
 from .._newton.driver import RUNNING, Limits, code, iterate
 from .._newton.solution import Start
@@ -14,7 +15,7 @@ from .._newton.status import Status
 from .._problem.base import AbstractMethod, Outcome
 from .certificates import certify, is_certificate
 from .convexity import convexity_of
-from .kkt import choose_kkt
+from .kkt import always_fits, choose_kkt
 from .lifting import Lifted
 from .phases import Phases
 from .problem import ConicProgram
@@ -96,7 +97,7 @@ class PathFollowing(AbstractMethod):
             guess = start.x, jnp.zeros_like(problem.b) if start.y is None else start.y
         form, *kkts = choose_kkt(problem._form, scales, self.sparse, _WHOLE_UP_TO)
         convexity = None if form.P is None else convexity_of(form.P, scales)
-        warm = start is not None
+        warm = jnp.array(guess is not None and jnp.isfinite(jnp.sum(guess[0])))
         phases = Phases(form, scales, kkts, convexity, limits.tol, warm)
         run = iterate(phases, guess, limits)
         status = run.status(limits)
@@ -107,3 +108,18 @@ class PathFollowing(AbstractMethod):
                 answer, status, ~convexity.exact, limits.tol
             )
         return Outcome(answer, status, run.steps, run.history)
+
+
+def usual_start(problem: ConicProgram, start: Start | None) -> Start | None:
+    """Outside `jit`, a start of one form, so that warm and cold solves compile once.
+
+    `PathFollowing` takes NaN for no start.
+    """
+    n, m, dtype = problem.q.size, problem.b.size, problem.q.dtype
+    if not always_fits(n, m) or (
+        is_traced(problem) and is_traced(stop_gradient(problem))
+    ):
+        return start
+    if start is None:
+        return Start(np.full(n, np.nan, dtype), np.zeros(m, dtype))
+    return Start(start.x, np.zeros(m, dtype) if start.y is None else start.y)

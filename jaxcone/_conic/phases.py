@@ -13,11 +13,11 @@ from jaxtyping import Array, Int
 
 from .._arrays import Flag, Scalar, Vector, largest, select
 from .._backend.lanes import when, when_lane
+from .._cones.rows import Rows
 from .._linalg.tolerances import epsilon, rounding
 from .._newton.driver import RUNNING, AbstractStrategy, State, code
 from .._newton.stall import Progress
 from .._newton.status import Status, StepKind
-from .._cones.rows import Rows
 from .admm import admm_start
 from .certificates import certify, is_certificate
 from .convexity import Convexity
@@ -95,7 +95,7 @@ class Phases(AbstractStrategy):
     newton_kkt: AbstractKKT
     convexity: Convexity | None
     tol: float = eqx.field(static=True)
-    warm: bool = eqx.field(static=True)
+    warm: Flag
     """Whether the caller gave a start, and so wants few steps before extra digits."""
     origin: tuple[Point, Balance]
     """Where the path begins."""
@@ -108,7 +108,7 @@ class Phases(AbstractStrategy):
         kkts: Sequence[AbstractKKT],
         convexity: Convexity | None,
         tol: float,
-        warm: bool,
+        warm: Flag,
     ):
         self.form, self.scales, self.convexity = form, scales, convexity
         self.interior_kkt, self.newton_kkt = kkts
@@ -119,14 +119,14 @@ class Phases(AbstractStrategy):
     def init(self, start: tuple[Vector, Vector] | None) -> State:
         form, scales, convexity = self.form, self.scales, self.convexity
         roles = Rows(form.cone)
-        point, started = self.origin[0], jnp.array(start is not None)
+        point, started = self.origin[0], self.warm
         # A nonsymmetric projection costs about as much as a step along the path.
-        if start is None and convexity is not None and not roles.nonsymmetric.any():
-            started = convexity.strict
+        if convexity is not None and not roles.nonsymmetric.any():
+            started |= convexity.strict
             start = when(
-                started,
-                lambda blank: admm_start(form, scales, self.newton_kkt, *blank),
-                (jnp.zeros_like(form.q), jnp.zeros_like(form.b)),
+                convexity.strict & ~self.warm,
+                lambda start: admm_start(form, scales, self.newton_kkt, *start),
+                start or (jnp.zeros_like(form.q), jnp.zeros_like(form.b)),
             )
         if start is not None:
             guess = nearest_complementary(form, self.origin[1], *start)

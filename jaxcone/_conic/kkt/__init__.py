@@ -1,5 +1,6 @@
 """The KKT system that every step and derivative solves, in several factorisations."""
 
+from .choice import always_fits as always_fits
 from .choice import choose_kkt as choose_kkt
 from .choice import fits_in_memory as fits_in_memory
 from .interface import FORCING as FORCING

@@ -58,11 +58,16 @@ def fits_in_memory(form: Form) -> bool:
     return plan.analysis.entries <= _MEMORY and plan.analysis.indices <= 6 * _MEMORY
 
 
+def always_fits(n: int, m: int) -> bool:
+    """Whether a program of n variables and m rows does, whatever its matrices are."""
+    return n * (n + m) <= _MEMORY
+
+
 def _dense_fits(form: Form) -> bool:
     n, m = form.q.size, form.b.size
     matrices = [form.A] if form.P is None else [form.A, form.P]
     stored = n * (m if form.P is None else m + n) * all(map(is_dense, matrices))
-    return n * (n + m) <= max(_MEMORY, 10 * stored)
+    return always_fits(n, m) or n * (n + m) <= 10 * stored
 
 
 def _plan(form: Form, forced: bool = False) -> Plan | None:

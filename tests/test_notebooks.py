@@ -31,7 +31,7 @@ def test_stored_with_results(path):
 
 @pytest.mark.slow
 @each
-def test_runs(path, tmp_path, monkeypatch):
+def test_runs(path, tmp_path, monkeypatch, compiler):
     nbclient = pytest.importorskip("nbclient")
     pytest.importorskip("ipykernel")
     import nbformat
@@ -40,6 +40,8 @@ def test_runs(path, tmp_path, monkeypatch):
     package = str(Path(jc.__file__).parent.parent)
     monkeypatch.setenv("PYTHONPATH", package, prepend=os.pathsep)
     monkeypatch.delenv("MPLBACKEND", raising=False)
+    for name, value in compiler.items():
+        monkeypatch.setenv(name, value)
     notebook = nbformat.read(path, as_version=4)
     client = nbclient.NotebookClient(notebook, timeout=900, startup_timeout=300)
     client.km = client.create_kernel_manager()

@@ -57,7 +57,7 @@ def admm_start(
     sweeps = _SWEEPS[min(max(ranks, default=int(roles.one_sided.any())), 3)]
     sweeps = sweeps if kkt.dense else min(sweeps, _SPARSE_SWEEPS)
     # XLA would move sweeps that depend on no argument out of the branch that they are in.
-    start = x, y, jnp.where(jnp.isnan(y), 0, 0 * y), 0
+    start = x, y, jnp.where(jnp.isfinite(y), 0 * y, 0), 0
     x, y, *_ = jax.lax.while_loop(lambda carry: carry[-1] < sweeps, sweep, start)
     return columns * x, rows * y
 

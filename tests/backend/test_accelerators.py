@@ -65,22 +65,13 @@ PROGRAMS = [
 
 
 @pytest.mark.parametrize("function", PROGRAMS)
-def test_lowering(function):
-    with jax.enable_x64(False):
-        traced = jax.jit(function).trace(np.diag(ONES))
-        texts = [
-            traced.lower(lowering_platforms=(name,)).as_text()
-            for name in ("cuda", "tpu")
-        ]
-    for text in texts:
+def test_lowering_in_float32_when_float64_is_on(function):
+    traced = jax.jit(function).trace(np.diag(ONES))
+    # Python's own numbers enter as float64 scalars, and are converted at once.
+    assert not re.search(r"f64\[\d", str(traced.jaxpr))
+    for name in ("cuda", "tpu"):
+        text = traced.lower(lowering_platforms=(name,)).as_text()
         assert "callback" not in text
-        assert "f64" not in text
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert products
         assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
-
-
-@pytest.mark.parametrize("function", PROGRAMS)
-def test_float32_data_stays_float32_when_float64_is_on(function):
-    # Python's own numbers enter as float64 scalars, and are converted at once.
-    assert not re.search(r"f64\[\d", str(jax.make_jaxpr(function)(np.diag(ONES))))

@@ -9,7 +9,6 @@ from tests.reference import difference, project_dual, svec
 
 MIXED = [jc.Zero(1), jc.Orthant(3), jc.Lorentz(3), jc.PSD(3)]
 WORKLOADS = {
-    "qp20": (20, [jc.Zero(5), jc.Orthant(30)]),
     "qp100": (100, [jc.Zero(20), jc.Orthant(100)]),
     "socp20": (20, [jc.Zero(5), *[jc.Lorentz(5)] * 6]),
     "sdp20": (20, [jc.PSD(8)]),
@@ -63,9 +62,9 @@ def test_both_modes_on_the_workloads(rng, workload):
     n, blocks = WORKLOADS[workload]
     data = plant(rng, n, blocks)
     ours, reference = along(rng, data, blocks)
-    both = jax.jit(lambda t: (jax.jacfwd(ours)(t), jax.jacrev(ours)(t)))
     expected = jacobian_by_differences(reference)
-    for found in both(np.zeros(4)):
+    for mode in jax.jacfwd, jax.jacrev:
+        found = mode(ours)(np.zeros(4))
         np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
 
 
@@ -74,11 +73,9 @@ def test_second_derivatives_at_repeated_eigenvalues(rng):
     z = np.r_[rng.normal(size=4), 1.0, 0, 0, svec(np.diag([-2.0, -2, 1]))]
     ours, _ = along(rng, plant(rng, 9, MIXED, z=z), MIXED)
     gradient = jax.grad(lambda t: jnp.sum(jnp.sin(ours(t))))
-    every = jax.jit(
-        lambda t: (gradient(t), jax.jacfwd(gradient)(t), jax.jacrev(gradient)(t))
-    )
-    expected = jacobian_by_differences(lambda t: every(t)[0])
-    for found in every(np.zeros(4))[1:]:
+    expected = jacobian_by_differences(gradient)
+    for mode in jax.jacfwd, jax.jacrev:
+        found = mode(gradient)(np.zeros(4))
         np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
 
 

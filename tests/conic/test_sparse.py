@@ -42,8 +42,8 @@ def test_solution_and_derivative_hold_on_each_kind_of_block(rng, name):
     A = rng.normal(size=shape) * (rng.random(shape) < 0.3)
     data, (rows, columns) = plant(rng, 24, blocks, A=A), A.nonzero()
     indices = jnp.column_stack([rows, columns])
-    # A start that is no number leaves the work to the interior-point steps.
-    start = jnp.full(24, np.nan)
+    # A multiplier that is no number leaves the work to the interior-point steps.
+    start = jc.Start(np.zeros(24), np.full(shape[0], np.nan))
 
     def loss(entries, q):
         A = BCOO((entries, indices), shape=shape)

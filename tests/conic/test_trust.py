@@ -144,6 +144,23 @@ def test_a_heavy_weight_leaves_the_jacobian_alone(dtype):
     np.testing.assert_allclose(-jacobian[:, :2, :2], [np.eye(2)] * 6, atol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_weight_that_couples_variables_gives_no_wrong_jacobian(rng, sparse):
+    # The box is inactive, so the Jacobian is -inv(I + W u u'). Rounding P costs W eps.
+    weights = np.repeat([1e2, 1e3, 1e4, 1e5], 50)[:, None, None]
+    u, q = rng.normal(size=(2, 200, 4))
+    outer = u[:, :, None] * u[:, None] / np.sum(u * u, axis=1)[:, None, None]
+    P, A = (np.eye(4) + weights * outer).astype("f4"), np.eye(4, dtype="f4")
+    b, method = np.full(4, 10, "f4"), jc.PathFollowing(sparse=sparse)
+    solve = jax.vmap(lambda P, q: with_jacobian(P, q, A, b, jc.Orthant(4), method))
+    solution, jacobian = jax.jit(solve)(P, q.astype("f4"))
+    error = np.abs(jacobian + np.eye(4) - weights / (1 + weights) * outer)
+    right = np.all(error <= 1e-6 * weights, axis=(1, 2))
+    assert np.all(right | np.isnan(error).all(axis=(1, 2)) | ~solution.success)
+    assert right[:150].mean() >= 0.95
+
+
 def dynamics(F, G, steps):
     """The rows x_t - F x_(t-1) - G u_t, in the variables (x_1, ..., u_1, ...)."""
     states = np.eye(steps * len(F)) - np.kron(np.eye(steps, k=-1), F)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arrays import Vector, divide
 from .._cones.rows import Rows
-from .._linalg.tolerances import epsilon
+from .._linalg.tolerances import growth_limit
 from .._problem.matrices import (
     Linear,
     diagonal_of,
@@ -38,10 +38,8 @@ def admm_start(
 ) -> tuple[Vector, Vector]:
     """x and y after a fixed number of sweeps from zero. The arguments give shapes."""
     roles, rows = Rows(form.cone), _penalties(form, scales)
-    # Far bounds would drown the others in rounding errors.
-    far = scales.image * epsilon(rows.dtype) ** -0.4
-    b = jnp.where(roles.one_sided, jnp.minimum(form.b, far), form.b)
-    b = rows * jnp.where(form.off, far, b)
+    # A row that is off stays in the matrix, with a bound that no sweep reaches.
+    b = rows * jnp.where(form.off, scales.image * growth_limit(rows.dtype), form.b)
     columns = scales.columns
     scaled = form.with_all_rows().scaled(columns, rows)
     inverse = kkt.proximal(scaled)

@@ -230,6 +230,10 @@ class Phases(AbstractStrategy):
         # One more Newton step doubles the digits, so they go on past the tolerance.
         newton = (residual <= self._exact) | (jnp.maximum(residual, old.least) <= tol)
         newton |= self.warm & old.is_in(_Phase.start) & (residual <= tol / 100)
+        if old.fallback is not None:  # A degenerate solution throws the steps far off.
+            newton |= (
+                old.is_in(_Phase.start) & (old.best <= _NEAR) & (residual > _NEAR**0.5)
+            )
         newton |= new.errors.stalled(jnp.where(new.least <= tol, 1, _NEWTON_PATIENCE))
         return jnp.where(old.on_path, path, newton) | ~jnp.isfinite(residual)
 

@@ -64,8 +64,8 @@ BOUNDS = {
     "QP layer": 7700,
     "one size of Lorentz block": 7200,
     "eight sizes of Lorentz block": 7700,
-    "nonlinear": 5700,
-    "complementarity": 4400,
+    "nonlinear": 5300,
+    "complementarity": 4200,
     "search": 5300,
     "spectrum": 7200,
 }

@@ -86,7 +86,7 @@ class CFunctionNewton(AbstractEigenMethod):
         else:
             assert start is not None
             x = regular_point(problem._function, problem._set, start.x)
-            units = problem._assess(x).units.usual
+            units = problem._units(x)
             system = _System(self.cfunction, problem, units, limits.tol)
             point = x / units.columns
         run = iterate(LeastSquares(system.equations, system.error), point, limits)
@@ -126,7 +126,10 @@ class _System(eqx.Module):
         natural = natural_residual(problem._function, problem._set, x, self.units)
         return when(
             natural <= _NEAR * self.tol,
-            lambda pair: (pair[0], problem._assess(pair[0]).residual),
+            lambda pair: (
+                pair[0],
+                problem._residual(answer_at(problem._function, pair[0])),
+            ),
             (x, natural),
         )[1]
 

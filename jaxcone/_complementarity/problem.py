@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._arrays import (
+    Flag,
     Scalar,
     Vector,
     as_real,
@@ -29,8 +30,8 @@ from .._problem.base import AbstractMethod, AbstractProblem, fit_start
 from .._problem.functions import as_function, lift
 from .._problem.matrices import as_linear
 from .normal_map import NormalMap
-from .residual import Assessment, assess
-from .scales import LARGEST_DENSE
+from .residual import Errors, Expansion, Scalings, errors_at, expand, scalings_at
+from .scales import LARGEST_DENSE, Units
 from .sets import AbstractSet, Box, ConeSet
 
 
@@ -72,16 +73,32 @@ class AbstractComplementarity(AbstractProblem):
         start = Start(jnp.zeros(n, dtype)) if start is None else start
         return Partial(_evaluate, lifted), fit_start(start, n, n, dtype), dtype
 
+    # With `jit`, each of these three is traced once however often a solve calls it.
     @eqx.filter_jit
-    def _assess(self, x: Vector) -> Assessment:
-        return assess(self._function, self._set, x, self._hidden_error)
+    def _expand(self, x: Vector) -> Expansion:
+        return expand(self._function, self._set, x)
+
+    @eqx.filter_jit
+    def _errors(self, at: Expansion, wanted: Flag, anywhere: Flag) -> Errors:
+        return errors_at(
+            self._function, self._set, at, self._hidden_error, wanted, anywhere
+        )
+
+    @eqx.filter_jit
+    def _scalings(self, at: Expansion) -> Scalings:
+        return scalings_at(self._set, at)
+
+    def _units(self, x: Vector) -> Units:
+        """The units that suit x."""
+        return self._scalings(self._expand(x)).usual
 
     def _hidden_error(self, u: Vector, y: Vector, sizes: Vector) -> Vector:
         """Errors in the model behind the problem that the largest term of a block hides."""
         return jnp.zeros_like(u)
 
     def _residual(self, answer: Answer) -> Scalar:
-        return self._assess(answer.x).residual
+        at = self._expand(answer.x)
+        return self._errors(at, jnp.array(True), jnp.array(False)).residual
 
     def _equation(
         self, answer: Answer, method: AbstractMethod
@@ -92,7 +109,7 @@ class AbstractComplementarity(AbstractProblem):
         self, answer: Answer, smoothing: Scalar | None, matrix_free: bool
     ) -> tuple[NormalMap, Vector]:
         """The equation for the derivatives, and its root."""
-        units = stop_gradient(self)._assess(answer.x).units.usual
+        units = stop_gradient(self)._units(answer.x)
         function = Partial(type(self)._function, self)
         equation = NormalMap(function, self._set, units, smoothing, matrix_free)
         return equation, equation.root(answer)

@@ -16,6 +16,10 @@ As u and v are at most 1, neither is lost beside the other: `u - project(u - v)`
 the distance of u from its set, that of v from the dual cone, and their inner product.
 An iterate beyond `high` excuses only rounding, and `rho / G` refuses one so large that
 its y may be an accident.
+
+A heavy term in J would hide the light ones from that, so the relative distance from x to
+the solution of the linearised problem counts too, divided by G. Where heavy terms cancel,
+x exceeds `high` by up to that problem's condition number, and both limits grow with it.
 """
 
 import functools
@@ -27,9 +31,18 @@ import jax.numpy as jnp
 
 from .._arrays import Flag, Scalar, Vector, divide, largest
 from .._linalg.tolerances import epsilon, growth_limit
+from .._newton.linearised import LARGEST_ORDER, Linearised, solve_linearised
 from .._problem.base import default_tolerance
 from .._problem.sizes import noise
-from .scales import AbstractMagnitudes, Units, balance, finite, levels, magnitudes
+from .scales import (
+    AbstractMagnitudes,
+    Entries,
+    Units,
+    balance,
+    finite,
+    levels,
+    magnitudes,
+)
 from .sets import AbstractSet, negligible
 
 Function = Callable[[Vector], Vector]
@@ -49,15 +62,31 @@ class Scalings(NamedTuple):
     """Each row has the size of its own terms, however large its neighbours are."""
 
 
-class Assessment(NamedTuple):
-    """What the Jacobian at a point tells about it."""
+class Expansion(NamedTuple):
+    """F near a point x."""
+
+    x: Vector
+    y: Vector
+    J: AbstractMagnitudes
+    balanced: Units
+    terms: Vector
+    """`abs(J) abs(x)`."""
+
+
+class Errors(NamedTuple):
+    """How far a point is from a solution."""
 
     residual: Scalar
     strict: Scalar
-    """The residual with `eps low` for `low / G`: small variables get next to no credit."""
+    """The residual with `eps low` for `low / G`, and with the whole forward error."""
+    backward: Scalar
+    """The residual without the forward error."""
     diverged: Flag
     """Whether x is so large that rounding alone keeps it from the default tolerance."""
-    units: Scalings
+    correctable: Flag
+    """Whether the linearised problem is badly conditioned, and was solved."""
+    correction: Vector
+    """Its solution."""
 
 
 def off_poles(function: Function, within: AbstractSet, x: Vector) -> Vector:
@@ -97,32 +126,40 @@ def natural_residual(
     return jnp.where(within.has_points(), error, jnp.inf)
 
 
-def assess(
+def expand(function: Function, within: AbstractSet, x: Vector) -> Expansion:
+    """The value and the Jacobian at x, from which its errors and its units come."""
+    J = magnitudes(jax.linearize(function, off_poles(function, within, x))[1], x)
+    terms = J.times(within.by_block(jnp.abs(x)))
+    return Expansion(x, function(x), J, balance(J, within, x), terms)
+
+
+def errors_at(
     function: Function,
     within: AbstractSet,
-    x: Vector,
+    at: Expansion,
     hidden_error: Callable[[Vector, Vector, Vector], Vector],
-) -> Assessment:
-    """The residual at x, and units for the steps from there.
+    wanted: Flag,
+    anywhere: Flag,
+) -> Errors:
+    """The residual at a point.
 
     `hidden_error(u, y, sizes)` is a further error of each entry, given the size of the
-    terms of each single row.
+    terms of each single row. The linearised problem is solved near a solution if that is
+    `wanted`, and if `anywhere` also far from one.
     """
-    anchor = within.anchor(x)
-    y, at_anchor = jax.vmap(function)(jnp.stack([x, anchor]))
-    J = magnitudes(jax.linearize(function, off_poles(function, within, x))[1], x)
-    balanced = balance(J, within, x)
-    size = within.by_block(jnp.abs(x))
-    terms = J.times(size)
+    x, y, J, balanced, terms = at
+    anchor, size = within.anchor(x), within.by_block(jnp.abs(x))
 
     # A constant drives its row only as far as x answers it, so a slack sets no scale.
-    constant = jnp.abs(at_anchor) + J.times(jnp.abs(anchor))
+    constant = jnp.abs(function(anchor)) + J.times(jnp.abs(anchor))
     drive = balanced.rows * jnp.fmin(constant, terms)
     spread = jax.vmap(functools.partial(levels, J, within, balanced, drive))
     low, high = (balanced.columns * m for m in spread(jnp.array([True, False]))[1])
 
     G, eps = growth_limit(x.dtype), epsilon(x.dtype)
-    limit = G * default_tolerance(x.dtype)
+    near = _linearised(within, at, jnp.maximum(size, high), wanted, anywhere)
+    tol = default_tolerance(x.dtype)
+    limit = G * tol + eps * near.amplification
 
     def errors(floor: Vector) -> tuple[Scalar, Scalar]:
         # Rows that no constant drives are homogeneous, and have no size but x's.
@@ -134,27 +171,49 @@ def assess(
         rho = 2 * eps * divide(within.by_block(terms), Y)
         error = jnp.abs(u - within.over(unit).project(u - v))
         error = jnp.maximum(error, hidden_error(u, y, sizes)) - jnp.minimum(rho, limit)
-        residual = jnp.max(jnp.maximum(error, rho / G))
+        residual = jnp.max(jnp.maximum(error, tol * rho / limit))
         defined = jnp.all(jnp.isfinite(u + y + Y)) & within.has_points()
         return jnp.where(defined, residual, jnp.inf), jnp.max(rho)
 
-    (residual, strict), rho = jax.vmap(errors)(jnp.stack([low / G, eps * low]))
-    units = _scalings(J, within, balanced, x, y, terms)
-    return Assessment(residual, strict, rho[0] > limit, units)
+    (backward, strict), rho = jax.vmap(errors)(jnp.stack([low / G, eps * low]))
+    forward = jnp.max(near.distance)
+    correctable = near.settled & (near.condition > G)
+    # There, a small backward error can still leave in doubt which bounds are active.
+    strict = jnp.maximum(strict, jnp.where(correctable, near.condition * backward, 0))
+    return Errors(
+        residual=jnp.maximum(backward, forward / G),
+        strict=jnp.maximum(strict, forward),
+        backward=backward,
+        diverged=rho[0] > limit,
+        correctable=correctable,
+        correction=near.point,
+    )
 
 
-def _scalings(
-    J: AbstractMagnitudes,
-    within: AbstractSet,
-    balanced: Units,
-    x: Vector,
-    y: Vector,
-    terms: Vector,
-) -> Scalings:
+def _linearised(
+    within: AbstractSet, at: Expansion, sizes: Vector, wanted: Flag, anywhere: Flag
+) -> Linearised:
+    """The solution of the linearised problem, with distances relative to `sizes`."""
+    x, y, J = at[:3]
+    if x.size > LARGEST_ORDER or not isinstance(J, Entries):
+        zero = jnp.zeros_like(x)
+        return Linearised(x, y, zero, zero[0], jnp.array(False))
+    columns = jnp.maximum(sizes, negligible(x))
+    rows = divide(1, within.by_block(J.times(columns) + jnp.abs(y)), 1)
+    within, u, v = within.over(columns), x / columns, rows * y
+    near = growth_limit(x.dtype) * default_tolerance(x.dtype)
+    needed = anywhere | (wanted & (largest(u - within.project(u - v)) <= near))
+    M = rows[:, None] * J.signed * columns[None]
+    found = solve_linearised(M, u, v, within.linearise, needed)
+    return found._replace(point=columns * found.point, value=found.value / rows)
+
+
+def scalings_at(within: AbstractSet, at: Expansion) -> Scalings:
     """The balanced units times the levels of x and its step, or times those of y too.
 
     A block that the first levels do not reach takes the second.
     """
+    x, y, J, balanced, terms = at
     x, y = x / balanced.columns, finite(balanced.rows * y)
     step = within.over(balanced.columns).project(x - y) - x
     drive = balanced.rows * terms + jnp.abs(step)

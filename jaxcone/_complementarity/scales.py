@@ -89,8 +89,14 @@ class AbstractMagnitudes(eqx.Module):
         """How levels pass along the matrix in these units."""
 
 
-class _Entries(AbstractMagnitudes):
+class Entries(AbstractMagnitudes):
+    """`abs(J)` from J itself."""
+
+    signed: Matrix
     matrix: Matrix
+
+    def __init__(self, signed: Matrix):
+        self.signed, self.matrix = signed, jnp.abs(signed)
 
     def times(self, sizes: Vector, transposed: bool = False) -> Vector:
         return matmul(sizes, self.matrix) if transposed else matmul(self.matrix, sizes)
@@ -138,7 +144,7 @@ def magnitudes(slope: LinearMap, like: Vector) -> AbstractMagnitudes:
     """`abs(J)` from the map h -> J h: exact if it is small, and else estimated."""
     if like.size > LARGEST_DENSE:
         return _Products(slope)
-    return _Entries(jnp.abs(finite(matrix_of(slope, like))))
+    return Entries(finite(matrix_of(slope, like)))
 
 
 def balance(J: AbstractMagnitudes, within: AbstractSet, like: Vector) -> Units:

@@ -12,12 +12,12 @@ is bounded along the null space of a singular Jacobian, and may raise the merit,
 a few blocks at their kinks do not hold up all the others.
 """
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from .._arrays import (
     Flag,
@@ -33,7 +33,7 @@ from .._backend.lanes import when
 from .._linalg.tolerances import epsilon
 from .._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
 from .._newton.implicit import AbstractEquation
-from .._newton.line_search import Trial, backtrack
+from .._newton.line_search import backtrack
 from .._newton.solution import Answer, Start
 from .._newton.stall import Progress
 from .._newton.status import Status, StepKind
@@ -47,7 +47,7 @@ from .problem import (
     MixedComplementarity,
     is_matrix_free,
 )
-from .residual import Assessment, Scalings, natural_residual, regular_point, snap
+from .residual import Errors, Scalings, natural_residual, regular_point, snap
 from .scales import Units
 from .sets import Box
 
@@ -71,6 +71,9 @@ _POLISHING_STEPS, _REFINE_AFTER = 10, 2
 later ones in fine units. They settle small blocks that are coupled to large ones."""
 _BRACKETED_RESTART = 2
 """The first jump is not random, but to sizes found from the signs of F."""
+_LINEARISE_EVERY = 8
+"""After the first stall, and after so many more, the linearised problem is tried. Where
+heavy terms cancel, the solution lies too far out in the first units for damped steps."""
 _ROUNDING_LEVEL = 1e3
 """A stall within this many rounding units of a solution calls for fine units."""
 
@@ -169,6 +172,16 @@ class _Attempt(eqx.Module):
         return self.progress.stalled(_PATIENCE + extra)
 
 
+class _Move(NamedTuple):
+    """An attempt after a step."""
+
+    attempt: _Attempt
+    length: Scalar
+    solved: Flag
+    """Whether the linear system was."""
+    stuck: Flag
+
+
 class _Search(eqx.Module):
     """The attempt under way, and what came before it."""
 
@@ -188,46 +201,61 @@ class _SmoothingSteps(AbstractStrategy):
     def init(self, start: Start) -> State:
         within = self.problem._set
         x = regular_point(self.problem._function, within, within.project(start.x))
-        found = self.problem._assess(x)
-        attempt = self._attempt_from(x, found.units.usual)
-        search = _Search(attempt, code(0), code(0), found.units)
-        return State(x, _capped(found.residual), search)
+        zero, units = jnp.zeros((), x.dtype), Units(jnp.ones_like(x), jnp.ones_like(x))
+        attempt = _Attempt(units, x, zero, zero, Progress.start(zero))
+        search = _Search(attempt, code(0), code(0), Scalings(units, units, units))
+        return State.unassessed(x, x, search)
 
     def step(self, state: State) -> State:
         search: _Search = state.memory
-        attempt, trial, solved = self._newton_step(search.attempt)
-        failed = ~jnp.isfinite(trial.merit) | (~solved & (attempt.weight == 0))
-        stuck = failed | attempt.stalled()
-        x, found = self._assess(state, attempt, stuck)
+        yes = jnp.array(True)
+        stay = _Move(search.attempt, search.attempt.t, yes, yes)
+        move = when(~state.pending, lambda move: self._newton_step(move.attempt), stay)
+        x, found, units = self._assess(state, move)
+        first = _Search(self._attempt_from(x, units.usual), code(0), code(0), units)
+        return select(
+            state.pending,
+            State(x, _capped(found.residual), first),
+            self._decide(state, move, x, found, units),
+        )
 
+    def _decide(
+        self, state: State, move: _Move, x: Vector, found: Errors, units: Scalings
+    ) -> State:
+        """Go on with the attempt, polish its solution, or begin another."""
+        search: _Search = state.memory
         met = found.residual <= self.tol
         polishing = (met | state.provisional) & (found.strict > self.tol)
         polishing &= search.polished < _POLISHING_STEPS
-        ended = (stuck | found.diverged) & ~polishing
-        restarts, polished = (
-            search.restarts + code(ended),
-            search.polished + code(polishing),
+        # The merit cannot see light terms beside a heavy one, so it would not lead on.
+        misled = (
+            found.correctable & (found.backward <= self.tol) & (found.strict > self.tol)
         )
-        search = _Search(attempt, restarts, polished, search.first_units)
-        renewed = ended | (polishing & (polished == _REFINE_AFTER + 1))
-        search = select(renewed, self._restart(search, x, found), search)
+        ended = (move.stuck | found.diverged | misled) & ~polishing
+        restarts = search.restarts + code(ended)
+        polished = search.polished + code(polishing)
+        search = _Search(move.attempt, restarts, polished, search.first_units)
+        renewed = ended | misled | (polishing & (polished == _REFINE_AFTER + 1))
+        search = select(renewed, self._restart(search, x, found, units, misled), search)
         unsolved = jnp.minimum(state.residual, found.residual) > self.tol
         due = ended & unsolved & (restarts == _BRACKETED_RESTART) & (polished == 0)
-        search = when(due, self._bracketed, search)
+        search = when(due & ~misled & ~state.pending, self._bracketed, search)
 
         # Polishing never costs a solution.
         kept = state.provisional & ~met
-        kind = jnp.where(trial.length == 1, code(StepKind.path), code(StepKind.damped))
+        kind = jnp.where(move.length == 1, code(StepKind.path), code(StepKind.damped))
         return State(
             *select(kept, (state.point, state.residual), (x, _capped(found.residual))),
             search,
             kind=jnp.where(ended, code(StepKind.restart), kind),
-            status=jnp.where(ended, self._verdict(restarts, found, solved), RUNNING),
+            status=jnp.where(
+                ended, self._verdict(restarts, found, move.solved), RUNNING
+            ),
             provisional=polishing,
         )
 
-    def _newton_step(self, attempt: _Attempt) -> tuple[_Attempt, Trial, Flag]:
-        """The attempt after one step, its line search, and if its system was solved."""
+    def _newton_step(self, attempt: _Attempt) -> _Move:
+        """One step, with a line search."""
         within = self.problem._set.over(attempt.units.columns)
         function = attempt.units.apply(self.problem._function)
         z, weight, proximal = attempt.z, attempt.weight, attempt.weight > 0
@@ -266,28 +294,31 @@ class _SmoothingSteps(AbstractStrategy):
             _next_weight(weight, jnp.where(solved, trial.length, 0)),
             attempt.progress.after(trial.result, _GAIN),
         )
-        return moved, trial, solved
+        failed = ~jnp.isfinite(trial.merit) | (~solved & ~proximal)
+        return _Move(moved, trial.length, solved, failed | moved.stalled())
 
-    def _assess(
-        self, last: State, attempt: _Attempt, stuck: Flag
-    ) -> tuple[Vector, Assessment]:
-        """The x of an attempt, and its residual.
+    def _assess(self, last: State, move: _Move) -> tuple[Vector, Errors, Scalings]:
+        """The x of an attempt, its errors, and the units that suit it.
 
         That costs a Jacobian, so while it is large the natural residual stands in for it.
         """
-        within, units = self.problem._set, attempt.units
-        x = snap(within, within.project(units.columns * attempt.z), units)
-        natural = natural_residual(self.problem._function, within, x, units)
-        estimate = Assessment(
-            natural, natural, jnp.array(False), last.memory.first_units
-        )
+        problem, units, no = self.problem, move.attempt.units, jnp.array(False)
+        x = problem._set.project(units.columns * move.attempt.z)
+        x = jnp.where(last.pending, last.point, snap(problem._set, x, units))
+        natural = natural_residual(problem._function, problem._set, x, units)
+        estimate = Errors(natural, natural, natural, no, no, x)
+
         # In a batch, a lane that has ended still steps, and must not ask for the work.
-        near = ~(natural > self.tol**0.5) & (last.residual > self.tol)
-        return when(
-            near | stuck | last.provisional,
-            lambda pair: (pair[0], self.problem._assess(pair[0])),
-            (x, estimate),
-        )
+        unsolved = (last.residual > self.tol) & (last.status == RUNNING)
+        stuck = unsolved & move.stuck & ~last.pending
+        needed = (unsolved & ~(natural > self.tol**0.5)) | stuck | last.provisional
+        due = stuck & (last.memory.restarts % _LINEARISE_EVERY == 0)
+
+        def assess(carry: tuple) -> tuple[Vector, Errors, Scalings]:
+            at = problem._expand(_pinned(carry)[0])
+            return at.x, problem._errors(at, needed, due), problem._scalings(at)
+
+        return when(needed, assess, (x, estimate, last.memory.first_units))
 
     def _attempt_from(self, x: Vector, units: Units) -> _Attempt:
         """An attempt whose t is the natural residual at x."""
@@ -298,21 +329,30 @@ class _SmoothingSteps(AbstractStrategy):
         # z = x - y at a solution. Elsewhere only the part of y that holds x down counts.
         return _Attempt(units, 2 * x - y - near, t, 0 * t, Progress.start(t))
 
-    def _restart(self, search: _Search, x: Vector, found: Assessment) -> _Search:
-        """Go on from x, or jump, in turn. Going on is proximal unless x is close."""
+    def _restart(
+        self, search: _Search, x: Vector, found: Errors, units: Scalings, misled: Flag
+    ) -> _Search:
+        """Go on from x or its correction, or jump, in turn.
+
+        Going on is proximal unless the point is close.
+        """
         close = (search.polished > 0) | _at_rounding(found.residual)
-        units = select(close, found.units.fine, found.units.usual)
-        here = self._attempt_from(x, units)
-        here = select(close, here, _proximal(here, search.attempt.t))
-        stay = (
-            (search.restarts % 2 == 1) & jnp.isfinite(found.residual) & ~found.diverged
+        x = jnp.where(found.correctable, found.correction, x)
+        fine = close & ~found.correctable
+        here = self._attempt_from(x, select(fine, units.fine, units.usual))
+        here = select(
+            close | found.correctable, here, _proximal(here, search.attempt.t)
         )
-        stay |= search.polished > 0
+        here = eqx.tree_at(lambda a: a.t, here, jnp.where(found.correctable, 0, here.t))
+        usable = found.correctable | (jnp.isfinite(found.residual) & ~found.diverged)
+        stay = (search.restarts % 2 == 1) & usable
+        stay |= (search.polished > 0) | misled
         attempt = select(stay, here, _jump(search.restarts, search.first_units))
         return _Search(attempt, search.restarts, search.polished, search.first_units)
 
     def _bracketed(self, search: _Search) -> _Search:
         """An attempt of one step, so that the next takes its units from where that ends."""
+        search = _pinned(search)
         units, zero = search.first_units.usual, jnp.zeros_like(search.attempt.t)
         within = self.problem._set.over(units.columns)
         z = bracket(units.apply(self.problem._function), within, search.attempt.z)
@@ -320,7 +360,7 @@ class _SmoothingSteps(AbstractStrategy):
         return eqx.tree_at(lambda search: search.attempt, search, attempt)
 
     def _verdict(
-        self, restarts: Int[Array, ""], found: Assessment, solved: Flag
+        self, restarts: Int[Array, ""], found: Errors, solved: Flag
     ) -> Int[Array, ""]:
         """The status at the end of an attempt: `RUNNING` if another is to follow."""
         last = (restarts > self.restarts) | (
@@ -330,6 +370,11 @@ class _SmoothingSteps(AbstractStrategy):
             solved, code(Status.stalled), code(Status.linear_solve_failed)
         )
         return jnp.where(last, reason, RUNNING)
+
+
+def _pinned(carry: PyTree) -> PyTree:
+    """Ties the leaves together. XLA would hoist work on unchanged ones out of `when`."""
+    return jax.lax.optimization_barrier(carry)
 
 
 def _at_rounding(residual: Scalar) -> Flag:

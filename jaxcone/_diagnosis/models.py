@@ -146,7 +146,7 @@ def _program_derivatives(program: AbstractProgram, x: Vector, y: Vector) -> tupl
 @jit
 def _function_jacobian(problem: AbstractComplementarity, x: Vector) -> tuple:
     units, near = (
-        problem._assess(x).units.usual,
+        problem._units(x),
         off_poles(problem._function, problem._set, x),
     )
     return units.rows, units.columns, jax.jacfwd(problem._function)(near)

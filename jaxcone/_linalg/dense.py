@@ -60,7 +60,7 @@ class PseudoInverse(AbstractInverse):
 
     Rows and columns are equilibrated first, and both norms are those of the scaled
     system. A regular solve is refined once, and is NaN if that shows it to be
-    inaccurate. The SVD runs only if some lane needs it.
+    inaccurate. The SVD runs only if the matrix of some lane may be singular.
     """
 
     rows: Vector
@@ -76,11 +76,8 @@ class PseudoInverse(AbstractInverse):
         self.lu = LU(scaled)
         finite = jnp.all(jnp.isfinite(scaled))
         self.singular = finite & _is_singular(scaled, self.lu)
-        cutoff = matrix.dtype.type(_rank_cutoff(matrix.dtype))
         self.pseudo_inverse = when(
-            self.singular,
-            lambda matrix: lapack.pinv(matrix, rtol=cutoff),
-            jnp.where(finite, scaled, 0),
+            self.singular, _pseudo_inverse, jnp.where(finite, scaled, 0)
         )
 
     def solve(self, rhs: Vector) -> Vector:
@@ -98,9 +95,25 @@ class PseudoInverse(AbstractInverse):
         return self.rows * jnp.where(self.singular, least, regular)
 
 
-def _rank_cutoff(dtype: DTypeLike) -> float:
-    """The relative error in the entries of a Jacobian at a computed root."""
+def _pseudo_inverse(matrix: Matrix) -> Matrix:
+    """Elimination is the more accurate wherever rounding cannot make A singular."""
+    inverse, condition = verified_inverse(matrix)
+    least = lapack.pinv(matrix, rtol=matrix.dtype.type(_rank_cutoff(matrix.dtype)))
+    return jnp.where(jnp.isfinite(condition), inverse, least)
+
+
+def _entry_error(dtype: DTypeLike) -> float:
+    """The relative error that the entries of a Jacobian at a computed root may have."""
     return epsilon(dtype) ** 0.75
+
+
+def _rank_cutoff(dtype: DTypeLike) -> float:
+    """A relative singular value below this is rounding error: 8e-15, or 6e-7 in float32.
+
+    Keeping a false one adds a null vector to the solution of a consistent system, which
+    does no harm. Dropping a true one, as those of `I + 1e12 u u'` are, makes it wrong.
+    """
+    return epsilon(dtype) ** 0.9
 
 
 def _equilibrate(entries: Matrix) -> tuple[Vector, Vector]:
@@ -130,7 +143,7 @@ def _is_singular(matrix: Matrix, lu: LU) -> Flag:
         upper = matmul(jnp.triu(factors), vector)
         both = upper + matmul(jnp.tril(factors, -1), upper)
         both = both.at[lu.order].set(both, unique_indices=True)
-        return _rank_cutoff(dtype) * both + matmul(noise, vector)
+        return _entry_error(dtype) * both + matmul(noise, vector)
 
     # Irregular weights, so that no null vector is orthogonal to them.
     weights = jnp.asarray(np.cos(np.arange(len(matrix)) ** 2.0), dtype)
@@ -156,6 +169,28 @@ def _refined(solve: LinearMap, apply: LinearMap, rhs: Vector) -> Vector:
 
     solution, (size, error) = jax.lax.scan(correct, jnp.zeros_like(rhs), length=2)
     return jnp.where(error <= epsilon(rhs.dtype) ** 0.25 * size, solution, jnp.nan)
+
+
+def verified_inverse(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    """An inverse R of A, and a condition number that is infinite unless A is regular.
+
+    If the spectral radius of `abs(I - R A) + eps abs(R) abs(A) / 2` is below 1, then no
+    matrix that rounds to A is singular. That radius over eps is the condition number,
+    which no scaling of rows or columns changes.
+    """
+    eps, identity = epsilon(matrix.dtype), jnp.eye(len(matrix), dtype=matrix.dtype)
+    inverse = jax.vmap(LU(matrix).solve, out_axes=1)(identity)
+    defect = jnp.abs(identity - matmul(inverse, matrix)) / eps
+
+    def power_step(vector: Vector, _: None) -> tuple[Vector, Scalar]:
+        image = matmul(jnp.abs(inverse), matmul(jnp.abs(matrix), vector)) / 2
+        image += matmul(defect, vector)
+        return image / largest(image), largest(image)
+
+    growth = jax.lax.scan(power_step, jnp.ones_like(matrix[0]), length=3)[1]
+    condition = jnp.sqrt(growth[1] * growth[2])
+    # The power method only estimates the radius, hence the margin.
+    return inverse, jnp.where(condition * eps < 0.5, condition, jnp.inf)
 
 
 def damped_least_squares(matrix: Matrix, rhs: Vector, damping: Scalar) -> Vector:

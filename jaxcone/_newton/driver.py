@@ -15,6 +15,9 @@ from .status import Status, StepKind
 RUNNING = -1
 """The status code of a strategy that has no reason of its own to stop."""
 
+_PENDING = -1
+"""The kind of a state whose point has not been assessed."""
+
 
 def code(value: ArrayLike) -> Int[Array, ""]:
     """A `Status`, a `StepKind` or a count as the int32 that loops carry."""
@@ -57,6 +60,22 @@ class State(eqx.Module):
         self.point, self.residual, self.memory = point, residual, memory
         self.kind, self.status = code(kind), code(status)
         self.provisional = jnp.asarray(provisional, bool)
+
+    @classmethod
+    def unassessed(
+        cls, point: PyTree, like: Array, memory: PyTree, status: ArrayLike = RUNNING
+    ) -> "State":
+        """A start that the first `step` is to assess without moving. That is not counted.
+
+        A strategy with a costly residual then has it compiled once, and not in `init` too.
+        """
+        one = jnp.ones((), like.dtype)
+        return cls(point, one, memory, kind=_PENDING, status=status, provisional=True)
+
+    @property
+    def pending(self) -> Flag:
+        """Whether this is such a start."""
+        return self.kind == _PENDING
 
 
 class AbstractStrategy(eqx.Module):
@@ -101,7 +120,7 @@ def begin(strategy: AbstractStrategy, start: Any, limits: Limits) -> Run:
         history = History(
             blank.at[0].set(state.residual), jnp.zeros_like(blank, jnp.int32)
         )
-    return Run(state, state.point, state.residual, code(0), history)
+    return Run(state, state.point, state.residual, -code(state.pending), history)
 
 
 def advance(strategy: AbstractStrategy, run: Run) -> Run:
@@ -110,7 +129,8 @@ def advance(strategy: AbstractStrategy, run: Run) -> Run:
     steps = run.steps + 1
     # The best point is never left provisional when a final one has come to replace it.
     released = run.state.provisional & ~state.provisional & jnp.isfinite(state.residual)
-    better = (state.residual <= run.residual) | jnp.isnan(run.residual) | released
+    better = (state.residual <= run.residual) | jnp.isnan(run.residual)
+    better |= released | run.state.pending
     point, residual = select(
         better, (state.point, state.residual), (run.point, run.residual)
     )
@@ -123,10 +143,12 @@ def advance(strategy: AbstractStrategy, run: Run) -> Run:
     return Run(state, point, residual, steps, history)
 
 
-def iterate(strategy: AbstractStrategy, start: Any, limits: Limits) -> Run:
-    """Step from `start` until the run has a status."""
+def iterate(
+    strategy: AbstractStrategy, start: Any, limits: Limits, needed: Flag | bool = True
+) -> Run:
+    """Step from `start` until the run has a status. Unless `needed`, take no step."""
     return jax.lax.while_loop(
-        lambda run: run.status(limits) == RUNNING,
+        lambda run: needed & (run.state.pending | (run.status(limits) == RUNNING)),
         lambda run: advance(strategy, run),
         begin(strategy, start, limits),
     )

@@ -2,7 +2,9 @@
 
 A round minimises the augmented Lagrangian for the multiplier and in the scaling of a
 *checkpoint*, and its last point is the next checkpoint. Polishing starts from there, and
-returns there if it does not converge.
+returns there if it does not converge. Penalties cannot resolve light terms beside a heavy
+one, so a point with a small backward error but a large forward error is replaced by the
+solution of the linearised conditions.
 """
 
 from typing import NamedTuple
@@ -20,7 +22,7 @@ from .._newton.status import Status, StepKind
 from .model import LocalModel
 from .newton_system import Derivatives
 from .rays import descent_ray
-from .residual import kkt_residual
+from .residual import Errors, kkt_errors
 from .scaling import Point, Scaled, Scaling, equilibrate
 from .smooth import AbstractProgram, Code
 from .step import Request, Step, take_step
@@ -40,6 +42,9 @@ _ROUND_STEPS = 25
 _IDLE_ROUNDS = 15
 """So many rounds without a gain are a stall. They let the penalty reach its limit."""
 
+_WORTH_CORRECTING = 10
+"""A forward error of this many tolerances is worth one more step."""
+
 
 class _Assessment(NamedTuple):
     """A point with the scaling that suits it, and its errors in that scaling."""
@@ -54,6 +59,8 @@ class _Assessment(NamedTuple):
 class DescentMemory(NamedTuple):
     latest: _Assessment
     checkpoint: _Assessment
+    fresh: Flag
+    """The latest point is a start or a correction, which the next step only assesses."""
     polishing: Flag
     penalty: Scalar
     radius: Scalar
@@ -78,54 +85,67 @@ class Descent(AbstractStrategy):
         x = program.domain._project(start.x)
         y = program.stacked_multiplier(Start(x, start.y))
         s = program.stacked_cone._project(program.stacked(x))
-        first, answer = self._assess(Point(x, y, s), complementary=False)
-        one, residual = jnp.ones_like(first.error), first.residual
+        one, (xs, ys) = jnp.ones((), x.dtype), map(jnp.ones_like, (x, y))
+        first = _Assessment(Point(x, y, s), Scaling(one, xs, ys, xs, ys), one, one, one)
         memory = DescentMemory(
             latest=first,
             checkpoint=first,
-            polishing=(start.y is not None) & (first.error < 0.3),
+            fresh=jnp.array(True),
+            polishing=jnp.array(start.y is not None),
             penalty=_PENALTY_GROWTH * one,
             radius=one,
             steps=code(0),
             rounds=Progress.start(one),
             accurate=jnp.array(True),
         )
-        if program.convex:
-            flawed = program.is_nonconvex()
-            status = jnp.where(flawed, code(Status.nonconvex), RUNNING)
-            return State(answer, residual, memory, status=status, provisional=flawed)
-        return State(answer, residual, memory, provisional=residual <= self.tol)
+        m = program.cone.dim
+        status = jnp.where(program.is_nonconvex(), code(Status.nonconvex), RUNNING)
+        return State.unassessed(Answer(x, y[:m], s[:m], one), x, memory, status)
 
     def step(self, state: State) -> State:
         old: DescentMemory = state.memory
         scaled = Scaled(self.program, old.checkpoint.scaling)
         origin = old.latest.point._replace(y=old.checkpoint.point.y)
         origin, request = scaled.scaling.apply(origin), self._request(old)
-        step = take_step(scaled, origin, request, self.max_products)
+        step = when(
+            ~old.fresh,
+            lambda step: take_step(scaled, step.point, request, self.max_products),
+            Step.none(origin),
+        )
         # A solved point is left only for a clearly lower one that is not close by.
         far = scaled.x_norm(step.point.x - origin.x) > self.tol**0.5
         final = request.testing & ~(step.accepted & (step.indefinite | far))
         point = select(final, old.latest.point, scaled.scaling.undo(step.point))
-        latest, answer = self._assess(point)
+        latest, answer, correction = self._assess(point, state)
+
         new = old._replace(latest=latest, accurate=step.accurate)
+        polished = self._after_polishing(new, step)
+        descended = self._after_descent(new, step, scaled, origin)
         new = select(
-            request.polishing,
-            self._after_polishing(new, step),
-            self._after_descent(new, step, scaled, origin),
+            old.fresh, _resumed(new), select(request.polishing, polished, descended)
         )
-        met, drift = latest.residual <= self.tol, point.y - old.checkpoint.point.y
+        if correction is not None:
+            wanted, point = correction
+            new = select(wanted, _corrected(new, latest, point), new)
+            final &= ~wanted
+
+        met, drift = (
+            latest.residual <= self.tol,
+            latest.point.y - old.checkpoint.point.y,
+        )
         claim, proof = self._certificate(scaled, origin, step, answer, drift)
-        certified = (claim != RUNNING) & ~met
+        certified = (claim != RUNNING) & ~met & ~old.fresh
+        status = jnp.where(certified, claim, self._stall(scaled, old, new))
+        flawed = state.status == int(Status.nonconvex)
+        # A trial point whose residual is not finite does not end the run.
+        usable = jnp.isfinite(latest.residual) | state.pending
         return State(
             select(certified, proof, answer),
-            # A trial point whose residual is not finite does not end the run.
-            jnp.where(
-                jnp.isfinite(latest.residual), latest.residual, state.residual + 1
-            ),
+            jnp.where(usable, latest.residual, state.residual + 1),
             new,
-            kind=_kind(request, step, ended=new.steps == 0),
-            status=jnp.where(certified, claim, self._stall(scaled, old, new)),
-            provisional=met & ~final & (not self.program.convex),
+            kind=_kind(state, request, step, ended=new.steps == 0),
+            status=jnp.where(state.pending, state.status, status),
+            provisional=flawed if self.program.convex else met & ~final,
         )
 
     def _request(self, memory: DescentMemory) -> Request:
@@ -142,25 +162,43 @@ class Descent(AbstractStrategy):
         )
 
     def _assess(
-        self, point: Point, complementary: bool = True
-    ) -> tuple[_Assessment, Answer]:
-        """The point's errors, and the answer that it stands for."""
+        self, point: Point, last: State
+    ) -> tuple[_Assessment, Answer, tuple[Flag, Point] | None]:
+        """The point's errors, its answer, and whether to correct it, and to what."""
         program = self.program
         answer = self._answer(point)
         model = LocalModel(program, answer, self.weight)
         scaled = Scaled(program, equilibrate(model))
         x, y, s = scaled.scaling.apply(point)
-        if not complementary:
-            y, s, _ = scaled.split(y - s)
+        # The y and s of a start need not be complementary.
+        y, s = select(last.pending, scaled.split(y - s)[:2], (y, s))
         violation = scaled.violation(scaled.g(x), s)
         error = jnp.maximum(scaled.x_norm(scaled.gradient(x, y)), violation)
+        correction = None
         if program.convex:
             own = program.problem._residual(answer)
             residual = jnp.where(self.weight == 0, violation, own)
         else:
-            residual = kkt_residual(model)
+            errors = kkt_errors(model, self._is_check_due(last))
+            residual = errors.residual
+            if errors.correction is not None:
+                correction = self._is_misled(errors, last.memory), errors.correction
         point = scaled.scaling.undo(Point(x, y, s))
-        return _Assessment(point, scaled.scaling, error, violation, residual), answer
+        found = _Assessment(point, scaled.scaling, error, violation, residual)
+        return found, answer, correction
+
+    def _is_check_due(self, last: State) -> Flag:
+        """The forward error costs an inverse, so it waits for the last step or a delay."""
+        unsolved = (last.residual > self.tol) & _is_idle(last.memory)
+        # In a batch, a lane that has ended still steps, and must not ask for the work.
+        return (last.provisional | unsolved) & (last.status == RUNNING) & ~last.pending
+
+    def _is_misled(self, errors: Errors, memory: DescentMemory) -> Flag:
+        """Whether only the forward error is left, and descent will not remove it."""
+        idle = _is_idle(memory) & (errors.backward < errors.residual)
+        large = errors.forward > _WORTH_CORRECTING * self.tol
+        large &= (errors.residual > self.tol) | ~memory.rounds.stalled(3)
+        return errors.settled & large & (idle | (errors.backward <= self.tol))
 
     def _answer(self, point: Point) -> Answer:
         program, m = self.program, self.program.cone.dim
@@ -265,12 +303,48 @@ class Descent(AbstractStrategy):
         return jnp.where(stationary & (new.steps == 0), code(Status.stationary), status)
 
 
+def _is_idle(memory: DescentMemory) -> Flag:
+    """Whether the last round gained nothing, or this one drags on."""
+    return memory.rounds.stalled(1) | (memory.steps >= _ROUND_STEPS // 4)
+
+
+def _resumed(memory: DescentMemory) -> DescentMemory:
+    """A fresh point, once assessed, is the checkpoint. It is polished only if near."""
+    return memory._replace(
+        checkpoint=memory.latest,
+        fresh=jnp.array(False),
+        polishing=memory.polishing & (memory.latest.error < 0.3),
+    )
+
+
+def _corrected(
+    memory: DescentMemory, latest: _Assessment, point: Point
+) -> DescentMemory:
+    """Go on from the solution of the linearised conditions. That counts as a round."""
+    latest = latest._replace(point=point, residual=jnp.ones_like(latest.residual))
+    return memory._replace(
+        latest=latest,
+        checkpoint=latest,
+        fresh=jnp.array(True),
+        polishing=jnp.array(True),
+        steps=code(0),
+        rounds=memory.rounds.after(jnp.full_like(latest.error, jnp.inf), 1),
+    )
+
+
 def _capped(penalty: Scalar) -> Scalar:
     """Beyond this, rounding errors in the penalty would swamp the objective."""
     return jnp.minimum(penalty, 1 / half_precision(penalty.dtype))
 
 
-def _kind(request: Request, step: Step, ended: Flag) -> Code:
-    kinds = [StepKind.newton, StepKind.escape, StepKind.multiplier, StepKind.damped]
-    conditions = [request.polishing, step.indefinite, ended, step.length < 1]
-    return jnp.select(conditions, list(map(code, kinds)), code(StepKind.regularised))
+def _kind(last: State, request: Request, step: Step, ended: Flag) -> Code:
+    kind = code(StepKind.regularised)
+    for holds, other in [
+        (step.length < 1, StepKind.damped),
+        (ended, StepKind.multiplier),
+        (step.indefinite, StepKind.escape),
+        (request.polishing, StepKind.newton),
+        (last.pending, StepKind.start),
+    ]:
+        kind = jnp.where(holds, code(other), kind)
+    return kind

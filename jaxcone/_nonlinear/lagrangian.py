@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from .._arrays import Flag, Scalar, Vector, as_choice, as_count, select
 from .._conic.problem import ConicProgram
-from .._newton.driver import RUNNING, Limits, Run, advance, begin, code
+from .._newton.driver import Limits, Run, code, iterate
 from .._newton.implicit import AbstractEquation
 from .._newton.solution import Answer, Start
 from .._newton.status import Status
@@ -68,12 +68,7 @@ class AugmentedLagrangian(AbstractMethod):
 
         def phase(needed: Flag, weight: Scalar) -> tuple[Flag, Outcome]:
             strategy = self._strategy(problem, limits, weight)
-            run = jax.lax.while_loop(
-                lambda run: needed & (run.status(limits) == RUNNING),
-                lambda run: advance(strategy, run),
-                begin(strategy, start, limits),
-            )
-            outcome = _outcome(run, limits)
+            outcome = _outcome(iterate(strategy, start, limits, needed), limits)
             return outcome.status == int(Status.unbounded), outcome
 
         # As one loop, the two phases are compiled once.

@@ -13,7 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._arrays import LinearMap, Scalar, Vector, divide
+from .._cones import Product
 from .._cones.base import AbstractCone
+from .._linalg.dense import Matrix
 from .._linalg.tolerances import epsilon, growth_limit, half_precision, rounding
 from .._newton.solution import Answer
 from .._problem.sizes import by_block, magnitudes, probes
@@ -57,6 +59,8 @@ class LocalModel:
         _, Q = jax.linearize(slope, x)
         self.reduced, W = jax.linearize(lagrangian_slope, x)
 
+        self._derivatives = W, J
+
         def blocks(cone: AbstractCone, sizes: LinearMap) -> LinearMap:
             return lambda v: by_block(cone, sizes(v))
 
@@ -66,13 +70,15 @@ class LocalModel:
         self.x, self.y = by_block(domain, jnp.abs(x)), by_block(cone, jnp.abs(y))
 
         terms = forward(jnp.abs(x))
-        b, curved_g = _constant(program.g, J, x, terms)
-        q, curved_slope = _constant(slope, Q, x, self.Q(self.x))
-        self.b, self.q = by_block(cone, b), by_block(domain, q)
-        constants = jnp.concatenate([self.q, self.b])
-        curved = jnp.concatenate(
-            [by_block(domain, curved_slope), by_block(cone, curved_g)]
+        constants, curved = _constant(
+            lambda x: jnp.concatenate([slope(x), program.g(x)]),
+            lambda h: jnp.concatenate([Q(h), J(h)]),
+            x,
+            jnp.concatenate([self.Q(self.x), terms]),
         )
+        b, both = constants[x.size :], Product(domain, cone)
+        constants, curved = by_block(both, constants), by_block(both, curved)
+        self.q, self.b = jnp.split(constants, [x.size])
         # A bound that x is far from, such as 1e20, says nothing about the size of x. Nor
         # does a row such as `x1 - x2 x3`, whose coefficients are accidents of the point.
         far = by_block(cone, b - 2 * (terms + jnp.abs(self.g - answer.s)), jnp.sum) > 0
@@ -86,9 +92,24 @@ class LocalModel:
             return self.Q(of_Q) + self.Jt(of_J)
 
         self.x_scale = _suggested_scale(rows, columns, constants, self.x)
+        self.sizes, self.step_sizes = self._both_sizes()
 
-    def sizes(self, default: float) -> Sizes:
-        """The sizes of the terms. `default` is the floor of a variable without a scale."""
+    def matrices(self) -> tuple[Matrix, Matrix]:
+        """W and J, with 0 for each entry that is not finite."""
+        identity = jnp.eye(self.x.size, dtype=self.x.dtype)
+        W, J = (jax.vmap(M, out_axes=1)(identity) for M in self._derivatives)
+        return jnp.where(jnp.isfinite(W), W, 0), jnp.where(jnp.isfinite(J), J, 0)
+
+    def _both_sizes(self) -> list[Sizes]:
+        """For the residual and for the steps, which differ in a variable without a scale.
+
+        A low floor is strict, but would keep the steps short.
+        """
+        floors = jnp.array([1 / growth_limit(self.x.dtype), 1], self.x.dtype)
+        both = jax.vmap(self._sizes)(floors)
+        return [Sizes(*(part[i] for part in both)) for i in (0, 1)]
+
+    def _sizes(self, default: Scalar) -> Sizes:
         limit = growth_limit(self.x.dtype)
         # A coefficient that happens to be near 0 suggests far too much, hence the 1.
         floor = jnp.where(self.x_scale > 0, jnp.minimum(self.x_scale, 1), default)

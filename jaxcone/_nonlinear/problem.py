@@ -18,7 +18,7 @@ from .._problem.base import AbstractMethod, AbstractProblem, fit_start
 from .._problem.functions import as_function, lift
 from .equations import scaled_equations
 from .model import LocalModel
-from .residual import kkt_residual
+from .residual import kkt_errors
 from .smooth import AbstractProgram
 
 
@@ -151,7 +151,7 @@ class NonlinearProgram(AbstractProblem):
         return value
 
     def _residual(self, answer: Answer) -> Scalar:
-        return kkt_residual(LocalModel(PreparedProgram(self), answer))
+        return kkt_errors(LocalModel(PreparedProgram(self), answer)).residual
 
     def _equation(
         self, answer: Answer, method: AbstractMethod

@@ -12,8 +12,9 @@ from .scaling import Scaled
 def descent_ray(scaled: Scaled, x: Vector, step: Vector, tol: float) -> Vector:
     """The direction of a scaled step, unscaled and of norm 1, if it is a ray; else zero.
 
-    Far along a ray the constraints hold and f still falls at least half as fast as at
-    x, both to `tol` times the terms that grow with the distance.
+    Far along a ray the constraints hold, to `tol` times the terms that grow with the
+    distance, and f still falls at least half as fast as at x. That holds up to rounding:
+    any more would let a heavy term hide the curvature of a light one.
     """
     cone = scaled.program.stacked_cone
     ray = step / scaled.x_norm(step)
@@ -30,6 +31,7 @@ def descent_ray(scaled: Scaled, x: Vector, step: Vector, tol: float) -> Vector:
     slope = jax.jvp(scaled.f, (x,), (ray,))[1]
     gradient, Q = jax.linearize(jax.grad(scaled.f), far)
     curvature = jnp.abs(ray) @ magnitudes(Q, x, x)[0](jnp.abs(ray))
-    falling = (slope < 0) & (gradient @ ray <= slope / 2 + tol * distance * curvature)
+    noise = 2 * epsilon(x.dtype) * distance * curvature
+    falling = (slope < 0) & (gradient @ ray <= slope / 2 + noise)
     ray *= scaled.scaling.columns
     return jnp.where(feasible & falling, ray / norm(ray), 0)

@@ -45,7 +45,7 @@ class Scaling(NamedTuple):
 
 def equilibrate(model: LocalModel) -> Scaling:
     """The scaling of the stacked program at the model's point."""
-    x, y, stationarity, feasibility, least = model.sizes(default=1)
+    x, y, stationarity, feasibility, least = model.step_sizes
     # No constraint and no variable weighs less than the objective's least term.
     y = jnp.maximum(y, divide(least, feasibility))
     stationarity = jnp.maximum(stationarity, model.Jt(y))

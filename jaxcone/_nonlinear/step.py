@@ -58,6 +58,12 @@ class Step(NamedTuple):
     raised: Vector
     """What to add to the multiplier to keep x away from where f is not defined."""
 
+    @classmethod
+    def none(cls, point: Point) -> "Step":
+        """A step that stays at the point."""
+        zero, no = jnp.zeros((), point.x.dtype), jnp.array(False)
+        return cls(point, zero, no, no, ~no, zero, zero, jnp.zeros_like(point.y))
+
 
 class _Direction(NamedTuple):
     newton: Vector

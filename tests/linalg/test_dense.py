@@ -72,3 +72,15 @@ def test_a_solve_that_loses_its_digits_is_nan_in_its_own_lane(rng):
         exact = np.linalg.solve(matrix, b)
         right = abs(found - exact).max() <= 0.02 * abs(exact).max()
         assert right or np.isnan(found).all()
+
+
+@pytest.mark.parametrize("dtype, digits, tol", PRECISIONS)
+def test_a_heavy_term_of_rank_one_drops_no_direction(rng, dtype, digits, tol):
+    u, rhs = rng.normal(size=(200, 6, 1)), rng.normal(size=(200, 2, 6))
+    u, weight = u / np.linalg.norm(u, axis=1, keepdims=True), 10.0**digits
+    matrix = np.eye(6) + weight * u @ u.mT
+    *found, _ = solves(jnp.asarray(matrix, dtype), jnp.asarray(rhs, dtype))
+    exact = rhs @ (np.eye(6) - u @ u.mT / (1 + 1 / weight))
+    assert (
+        abs(np.stack(found, axis=1) - exact).max() < 10 * weight * np.finfo(dtype).eps
+    )

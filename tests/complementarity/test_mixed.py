@@ -33,6 +33,7 @@ def test_each_kind_of_bound():
         np.testing.assert_allclose(sol.y, sol.x - target, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_maps_whose_slope_misjudges_the_size_of_the_solution():
     def fn(x, args):
         kind, c = args
@@ -112,17 +113,19 @@ def test_1000_monotone_problems_and_their_derivatives_in_the_bounds(rng):
 
 @pytest.mark.slow
 def test_a_cournot_market_with_capacities():
+    def market(capacity):
+        return jc.MixedComplementarity(cournot, 0, capacity, np.array([0, 1.0, 9]))
+
     def output(capacity):
-        problem = jc.MixedComplementarity(cournot, 0, capacity, np.array([0, 1.0, 9]))
-        return jc.solve(problem).x, problem
+        sol = jc.solve(market(capacity))
+        return sol.x, sol
 
     # The first firm is at its capacity c, and the second has sqrt(x) + 2 x = 9 - c.
     capacity = np.array([3.0, INF, 5])
-    x, problem = output(capacity)
-    np.testing.assert_allclose(x, [3, 2.25, 0], atol=1e-8)
-    slopes = jax.jacrev(lambda capacity: output(capacity)[0])(capacity)
+    slopes, sol = jax.jit(jax.jacrev(output, has_aux=True))(capacity)
+    np.testing.assert_allclose(sol.x, [3, 2.25, 0], atol=1e-8)
     np.testing.assert_allclose(slopes, np.outer([1, -3 / 7, 0], [1, 0, 0]), atol=1e-8)
-    report = jc.diagnose(problem, jc.solve(problem))
+    report = jc.diagnose(market(capacity), sol)
     assert report.differentiable and (report.alpha, report.gamma) == (1, 2)
 
 

@@ -55,6 +55,13 @@ def test_a_huge_iterate_excuses_no_error(size):
     assert residual(cycle, [-1, 0, 0, 0], size + np.array([0, 1, 1, 0])) > 1e-5
 
 
+def test_a_heavy_term_hides_no_error():
+    # Where the entries of x sum to 1, the backward error is 1e-12.
+    M, q = np.eye(4) + 1e12, np.full(4, -1e12)
+    assert residual(M, q, [0.25] * 4) < 1e-9 < residual(M, q, [0.26, 0.24, 0.25, 0.25])
+    assert residual(M, q, [0.5, 0.5, 0, 0]) > 1e-6
+
+
 def test_a_huge_x_does_not_hide_y():
     assert residual(np.zeros((4, 4)), [1, 0, 0, 0], [1e30, 0, 0, 0]) == 1
     edge = 1e30 * np.array([1, 1, 0, 0])
@@ -89,10 +96,8 @@ def cournot(x, cost):
     return cost + jnp.sqrt(x) + x + jnp.sum(x) - 10
 
 
-@pytest.mark.parametrize(
-    "mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=pytest.mark.slow)]
-)
-def test_an_infinite_slope_that_the_solution_does_not_use(mode):
+@pytest.mark.slow
+def test_an_infinite_slope_that_the_solution_does_not_use():
     def root(q, mix):
         def fn(x, q):
             return mix @ jnp.sqrt(x) + q
@@ -100,7 +105,7 @@ def test_an_infinite_slope_that_the_solution_does_not_use(mode):
         x = jc.solve(jc.Complementarity(fn, jc.Orthant(2), q)).x
         return x, x
 
-    jacobian = jax.jit(mode(root, has_aux=True))
+    jacobian = jax.jit(jax.jacrev(root, has_aux=True))
     for mix in np.eye(2), np.array([[1.0, 0], [1, 1]]):
         slopes, x = jacobian(np.array([1.0, -2]), mix)
         np.testing.assert_allclose(x, [0, 4], atol=1e-8)
@@ -110,13 +115,14 @@ def test_an_infinite_slope_that_the_solution_does_not_use(mode):
 @pytest.mark.slow
 def test_a_cournot_market_in_which_one_firm_stays_out():
     def output(cost):
-        return jc.solve(jc.Complementarity(cournot, jc.Orthant(2), cost)).x
+        sol = jc.solve(jc.Complementarity(cournot, jc.Orthant(2), cost))
+        return sol.x, sol
 
     # The first firm alone solves sqrt(x) + 2 x = 10 - cost.
     cost = np.array([0.0, 9])
-    np.testing.assert_allclose(output(cost), [4, 0], atol=1e-8)
-    np.testing.assert_allclose(
-        jax.jacrev(output)(cost), np.diag([-1 / 2.25, 0]), atol=1e-8
-    )
-    problem = jc.Complementarity(cournot, jc.Orthant(2), cost)
-    assert jc.diagnose(problem, jc.solve(problem)).differentiable
+    slopes, sol = jax.jit(jax.jacfwd(output, has_aux=True))(cost)
+    np.testing.assert_allclose(sol.x, [4, 0], atol=1e-8)
+    np.testing.assert_allclose(slopes, np.diag([-1 / 2.25, 0]), atol=1e-8)
+    assert jc.diagnose(
+        jc.Complementarity(cournot, jc.Orthant(2), cost), sol
+    ).differentiable

@@ -31,10 +31,9 @@ def central_point(M, q, force, x):
     return x
 
 
-@pytest.mark.parametrize("matrix_free", [False, True])
-def test_on_the_orthant_and_the_lorentz_cone(matrix_free, rng):
+def test_on_the_orthant_and_the_lorentz_cone(rng):
     def answer(q, M, mu):
-        method = jc.SmoothingNewton(smoothing=mu, matrix_free=matrix_free)
+        method = jc.SmoothingNewton(smoothing=mu)
         x = jc.solve(jc.Complementarity(affine, CONE, (M, q)), method).x
         return x, x
 
@@ -63,13 +62,13 @@ def test_on_the_orthant_and_the_lorentz_cone(matrix_free, rng):
         np.testing.assert_allclose(units * (slopes @ (units * h)), expected, atol=1e-6)
 
 
-def test_with_bounds(rng):
+def test_with_bounds_and_without_matrices(rng):
     data = np.array([np.zeros(4), [0, -np.inf, -1, -np.inf], [np.inf, 1, -0.5, np.inf]])
     (M,), (data[0],) = unplanted.monotone_data(rng, 1, 4)
 
     def answer(data, mu):
         problem = jc.MixedComplementarity(affine, data[1], data[2], (M, data[0]))
-        return jc.solve(problem, jc.SmoothingNewton(smoothing=mu)).x
+        return jc.solve(problem, jc.SmoothingNewton(smoothing=mu, matrix_free=True)).x
 
     def smoothed(data, mu):
         def force(x):

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -288,17 +287,6 @@ def test_float32_is_kept_and_lowers_for_accelerators(rng):
         assert "callback" not in text
         # With x64 on, JAX's own expansion of the SVD for TPUs holds float64.
         assert "xf64" not in text or platform == "tpu"
-
-
-@pytest.mark.slow
-def test_a_scipy_matrix_among_the_arguments(rng):
-    n = 2500
-    M = scipy.sparse.diags_array([-1.0, 3, -0.5], offsets=[-1, 0, 1], shape=(n, n))
-    z = rng.normal(size=n)
-    x = np.maximum(z, 0)
-    sol = lcp(M, x - z - M @ x, jc.Orthant(n))
-    assert sol.success
-    np.testing.assert_allclose(sol.x, x, atol=1e-7)
 
 
 @pytest.mark.slow

@@ -8,18 +8,14 @@ import pytest
 
 import jaxcone as jc
 from bench import _unplanted_maps as unplanted
+from tests.heavy import check_heavy, heavy_programs
 
+pytestmark = pytest.mark.slow
 COUNT, ORDER = 250, 4
 """Each compiled solver takes this many problems of this order."""
 each_solver = pytest.mark.parametrize(
     ("bounded", "dtype"),
-    [
-        (False, np.float64),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [(False, np.float32), (True, np.float64), (True, np.float32)]
-        ),
-    ],
+    [(b, t) for b in (False, True) for t in (np.float64, np.float32)],
 )
 DIGITS = {np.float64: 6, np.float32: 3}
 """Units change by up to this power of ten, and weights by its square."""
@@ -85,11 +81,6 @@ def check_integer_problems(bounded, dtype, seeds):
     assert np.mean(found) >= 0.95
 
 
-def test_no_false_success_on_a_few_integer_problems():
-    check_integer_problems(False, np.float64, [0])
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DIGITS)
 @pytest.mark.parametrize("bounded", [False, True])
 def test_no_false_success_on_2000_integer_problems(bounded, dtype):
@@ -151,6 +142,13 @@ def test_a_disguise_changes_neither_answer_nor_jacobian(disguise, bounded, dtype
 
 
 @each_solver
+def test_a_heavy_weight_that_couples_variables(bounded, dtype):
+    batch = heavy_programs(dtype, COUNT)
+    lower, upper = np.zeros((COUNT, ORDER)), np.full((COUNT, ORDER), np.inf)
+    check_heavy(batch, *solve(bounded, dtype, batch.P, batch.q, lower, upper))
+
+
+@each_solver
 def test_other_units_make_no_false_success(bounded, dtype, rng):
     data, solvable = integer_problems(bounded, 0)
     x, _, solved = solve(bounded, dtype, *other_units(rng, DIGITS[dtype], *data))
@@ -159,9 +157,7 @@ def test_other_units_make_no_false_success(bounded, dtype, rng):
     assert solved[solvable].mean() >= 0.9
 
 
-@pytest.mark.parametrize(
-    "dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("dtype", DIGITS)
 @pytest.mark.parametrize("power", [1, 1.5, 2])
 def test_a_heavy_price_that_must_be_paid(power, dtype, rng):
     # min u^2 / 2 + W e with u + e >= a and u <= b: both multipliers are about W.

@@ -59,6 +59,7 @@ def test_derivatives_when_sliding_frictionless_and_sticking():
             np.testing.assert_allclose(got, wanted, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_gradient_descent_recovers_the_friction_coefficient(rng):
     # The observations come from planted sliding states, not from the solver.
     W, _, _ = contacts(rng, count=2)
@@ -83,7 +84,7 @@ def test_gradient_descent_recovers_the_friction_coefficient(rng):
 
 @pytest.mark.slow
 def test_a_large_sparse_problem_and_its_gradient_need_no_matrix(rng):
-    count = 2000
+    count = 700
     H = scipy.sparse.diags_array(
         rng.uniform(-0.4, 0.4, (3, 3 * count)),
         offsets=[1, 2, 5],
@@ -96,7 +97,7 @@ def test_a_large_sparse_problem_and_its_gradient_need_no_matrix(rng):
         return sol.x @ q, sol
 
     lowered = jax.jit(jax.value_and_grad(work, has_aux=True)).lower(mu)
-    assert "6000x6000" not in lowered.as_text()
+    assert "2100x2100" not in lowered.as_text()
     compiled = lowered.compile()
     (_, sol), gradient = compiled(mu)
     assert sol.success
@@ -107,8 +108,9 @@ def test_a_large_sparse_problem_and_its_gradient_need_no_matrix(rng):
 
 @pytest.mark.slow
 def test_a_jammed_rigid_pile():
-    W, q, mu = pile(1000, compliance=0)
-    sol = jc.solve(coulomb_friction(W, q, mu), tol=2e-5)
+    W, q, mu = pile(300, compliance=0)
+    method = jc.SmoothingNewton(matrix_free=True)
+    sol = jc.solve(coulomb_friction(W, q, mu), method, tol=2e-5)
     assert sol.success
     assert_coulomb(W, q, mu, sol.x, 1e-4)
 

@@ -25,6 +25,7 @@ def test_circular_program():
     assert abs(x @ slack) < 1e-7
 
 
+@pytest.mark.slow
 def test_nearest_correlation_has_highams_answer():
     matrix = np.array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]])
     sol = jc.solve(jc.gallery.nearest_correlation(matrix))

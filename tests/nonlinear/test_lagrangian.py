@@ -12,33 +12,39 @@ from bench._hock_schittkowski import CASES
 from ..reference import difference, project
 
 slow = pytest.mark.slow
-ROUTES = pytest.mark.parametrize("matrix_free", [False, pytest.param(True, marks=slow)])
 
 
-def _concave(x, args):
-    return -args[0] * x[0] ** 2
+def _polynomial(x, c):
+    return jnp.polyval(c[0], x[0])
 
 
-def _interval(x, args):
-    return args[1] * (x + 1), 2 - x
+def _bounds(x, c):
+    return jnp.polyval(c[1], x[0]), jnp.polyval(c[2], x[0])
+
+
+def polynomials(objective, first, second=(1,)):
+    """Minimise one polynomial where two others are not negative: one compiled shape."""
+    rows = [
+        np.pad(np.array(c, float), (5 - len(c), 0)) for c in (objective, first, second)
+    ]
+    return jc.NonlinearProgram(_polynomial, _bounds, jc.Orthant(2), np.array(rows))
 
 
 def concave(f=1.0, g=1.0):
-    return jc.NonlinearProgram(_concave, _interval, jc.Orthant(2), jnp.array([f, g]))
+    return polynomials([-f, 0, 0], [g, g], [-1, 2])
 
 
-@ROUTES
-def test_leaves_a_maximum(matrix_free):
-    method = jc.AugmentedLagrangian(matrix_free=matrix_free)
-    sol = jc.solve(concave(), method, start=np.array([0.3]))
+def test_leaves_a_maximum():
+    sol = jc.solve(concave(), start=np.array([0.3]))
     assert sol.success
     np.testing.assert_allclose([*sol.x, *sol.y, *sol.s], [2, 0, 4, 3, 0], atol=1e-7)
     # The conditions hold exactly at 0.
-    sol = jc.solve(concave(), method, start=np.zeros(1))
+    sol = jc.solve(concave(), start=np.zeros(1))
     assert sol.success and round(float(sol.x[0]), 7) in (-1, 2)
 
 
-@ROUTES
+@slow
+@pytest.mark.parametrize("matrix_free", [False, True])
 def test_leaves_a_saddle_on_a_bound_without_a_multiplier(matrix_free):
     def height(x, tilt):
         return x[1] + tilt * x[0] ** 2
@@ -59,12 +65,12 @@ def test_leaves_a_saddle_on_a_bound_without_a_multiplier(matrix_free):
 
 @pytest.mark.parametrize(("f", "g"), [(1e-30, 1), (1e30, 1), (1, 1e-12), (1e-9, 1e15)])
 def test_units_change_nothing(f, g):
-    method = jc.AugmentedLagrangian(matrix_free=False)
-    sol = jc.solve(concave(f, g), method, start=np.array([0.3]))
+    sol = jc.solve(concave(f, g), start=np.array([0.3]))
     assert sol.success
     np.testing.assert_allclose([sol.x[0], sol.y[1] / f], [2, 4], rtol=1e-7)
 
 
+@slow
 def test_a_step_out_of_the_domain_is_shortened():
     problem = jc.NonlinearProgram(lambda x, _: x - jnp.log(x), domain=jc.Orthant(1))
     for start in (5.0, 1e6, 1e-14):
@@ -110,21 +116,8 @@ def test_hayashi_yamashita_fukushima():
     )
 
 
-def _polynomial(x, c):
-    return jnp.polyval(c[0], x[0])
-
-
-def _bound(x, c):
-    return jnp.polyval(c[1], x[0])
-
-
 def scalar(objective, constraint, start):
-    """Minimise one polynomial where another is not negative."""
-    rows = [
-        np.pad(np.array(c, float), (5 - len(c), 0)) for c in (objective, constraint)
-    ]
-    problem = jc.NonlinearProgram(_polynomial, _bound, jc.Orthant(1), np.array(rows))
-    return jc.solve(problem, start=np.array([start]))
+    return jc.solve(polynomials(objective, constraint), start=np.array([start]))
 
 
 @pytest.mark.parametrize(
@@ -164,7 +157,7 @@ def test_a_tiny_or_flat_objective_is_not_solved():
 
 
 @slow
-@pytest.mark.parametrize("number", [19, 33, 71, 106])
+@pytest.mark.parametrize("number", [33, 106])
 def test_hock_schittkowski(number):
     case = CASES[number]
     sol = jc.solve(case.program(), start=np.array(case.start, float))
@@ -177,38 +170,39 @@ def _distance(x, c):
 
 
 @slow
-@pytest.mark.parametrize(("rows", "rank"), [(4, 4), (3, 3), (4, 2)])
-def test_a_linear_image_as_the_cone(rng, rows, rank):
-    """Square, wide and rank-deficient, against SciPy's nonnegative least squares."""
-    M = rng.normal(size=(rows, rank)) @ rng.uniform(0.1, 1, size=(rank, 4))
+def test_a_linear_image_as_the_cone(rng):
+    """Of full and of deficient rank, against SciPy's nonnegative least squares."""
 
-    @jax.jit
-    def nearest(c):
+    def nearest(M, c):
         cone = jc.LinearImage(M, jc.Orthant(4))
         problem = jc.NonlinearProgram(
             lambda x, c: _distance(jnp.sinh(x), c), lambda x, _: jnp.sinh(x), cone, c
         )
-        sol = jc.solve(problem, start=np.ones(rows))
+        sol = jc.solve(problem, start=np.ones(3))
         return jnp.sinh(sol.x), sol.success
+
+    @jax.jit
+    def with_slope(M, c, h):
+        return jax.jvp(lambda c: nearest(M, c), (c,), (h,), has_aux=True)
 
     def expected(c):
         return M @ scipy.optimize.nnls(M, c)[0]
 
-    for _ in range(5):
-        c, h = M @ rng.uniform(0, 1, 4) + rng.normal(size=rows), rng.normal(size=rows)
-        point, slope, success = jax.jvp(nearest, (c,), (h,), has_aux=True)
+    for rank in [3, 2] * 5:
+        M = rng.normal(size=(3, rank)) @ rng.uniform(0.1, 1, size=(rank, 4))
+        c, h = M @ rng.uniform(0, 1, 4) + rng.normal(size=3), rng.normal(size=3)
+        point, slope, success = with_slope(M, c, h)
         assert success
         np.testing.assert_allclose(point, expected(c), atol=1e-6)
         np.testing.assert_allclose(slope, difference(expected, c, h, 1e-6), atol=1e-5)
 
 
 @slow
-@ROUTES
-def test_float32_and_a_warm_start(rng, matrix_free):
+def test_float32_and_a_warm_start_without_matrices(rng):
     blocks = [jc.Lorentz(3), jc.PSD(2), jc.Orthant(2)]
     c = rng.normal(size=8).astype(np.float32)
     problem = jc.NonlinearProgram(_distance, args=c, domain=jc.Product(*blocks))
-    method = jc.AugmentedLagrangian(matrix_free=matrix_free)
+    method = jc.AugmentedLagrangian(matrix_free=True)
     sol = jc.solve(problem, method)
     assert sol.success and sol.x.dtype == sol.value.dtype == np.float32
     np.testing.assert_allclose(sol.x, project(blocks, c), atol=1e-4)

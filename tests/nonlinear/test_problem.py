@@ -68,6 +68,14 @@ def test_a_huge_iterate_excuses_no_error():
     assert min(residual(np.full(2, 10.0**k)) for k in range(0, 40, 3)) > 1e-5
 
 
+def test_a_heavy_term_hides_no_error():
+    """On x1 + x2 = 1, the backward error is 1e-12 wherever x is."""
+    problem = jc.NonlinearProgram(lambda x, _: 1e12 * (x[0] + x[1] - 1) ** 2 + x @ x)
+    prepared, *_ = problem._prepare(jc.Start(np.zeros(2)))
+    residual = jax.jit(lambda x: prepared._residual(Answer(x, x[:0], x[:0], x @ x)))
+    assert residual(np.array([0.5, 0.5])) < 1e-9 < residual(np.array([0.51, 0.49]))
+
+
 def test_the_residual_does_not_depend_on_units():
     @jax.jit
     def residual(f, g, x):
@@ -101,9 +109,8 @@ def curved(theta, matrix_free):
     return jnp.concatenate([sol.x, sol.y, sol.value[None]])
 
 
-@pytest.mark.parametrize(
-    "matrix_free", [False, pytest.param(True, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("matrix_free", [False, True])
 def test_derivatives_match_finite_differences(rng, matrix_free):
     theta = np.array([1.0, 2.0, -1.5, 0.4, 1.0, 0.6])
     direction, weights = rng.normal(size=6), rng.normal(size=5)

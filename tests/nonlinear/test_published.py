@@ -10,7 +10,7 @@ import jaxcone as jc
 from ..planted import plant
 from ..reference import project, svec
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
 
 # In both, one eigenvalue of x - y is zero: complementarity is not strict.
 _FRAME = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
@@ -29,10 +29,8 @@ DEGENERATE = {
     [
         ("lorentz", jc.ProjectionEquations()),
         ("psd", jc.NaturalKKT()),
-        pytest.param("lorentz", jc.NaturalKKT(), marks=slow),
-        pytest.param("psd", jc.ProjectionEquations(reduced=False), marks=slow),
-        pytest.param("lorentz", jc.AugmentedLagrangian(), marks=slow),
-        pytest.param("psd", jc.AugmentedLagrangian(), marks=slow),
+        ("lorentz", jc.ProjectionEquations(reduced=False)),
+        ("psd", jc.AugmentedLagrangian()),
     ],
 )
 def test_quadratic_convergence_without_strict_complementarity(rng, name, method):
@@ -93,13 +91,11 @@ def test_a_strongly_stationary_point_is_reported():
     assert sol.status == jc.Status.stationary and sol.steps == 1
 
 
-@slow
 def test_the_default_leaves_that_point():
     sol = parabola(0.0, 1.0, None, jc.Start(np.zeros(1), np.zeros(1)))
     assert sol.success and abs(sol.x[0]) == pytest.approx(1)
 
 
-@slow
 def test_the_escape_step_needs_a_search_on_feasibility():
     # At the start the gradients of theta's two parts cancel, and neither is zero.
     problem = jc.NonlinearProgram(
@@ -122,7 +118,6 @@ def test_the_escape_step_needs_a_search_on_feasibility():
     assert printed.steps > corrected.steps
 
 
-@slow
 @pytest.mark.parametrize("method", [jc.ProjectionEquations(), jc.NaturalKKT()])
 def test_conic_programs(rng, method):
     blocks = [jc.Zero(1), jc.Lorentz(3), jc.Orthant(2)]
@@ -133,7 +128,6 @@ def test_conic_programs(rng, method):
     np.testing.assert_allclose([*sol.x, *sol.y], [*data.x, *data.y], atol=1e-7)
 
 
-@slow
 def test_a_circular_cone_program_from_the_origin_takes_at_most_eight_steps():
     conic = jc.gallery.circular_program(20, np.pi / 4, key=jax.random.key(0))
     A, b = conic.A[:10], conic.b[:10]

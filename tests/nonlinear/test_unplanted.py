@@ -9,9 +9,11 @@ import pytest
 
 import jaxcone as jc
 
+from ..heavy import check_heavy, heavy_programs
 from ..unplanted import programs
 
-DTYPES = [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)]
+pytestmark = pytest.mark.slow
+DTYPES = [np.float64, np.float32]
 DIGITS = {np.float64: 6, np.float32: 3}
 ACCURACY = {np.float64: 1e-5, np.float32: 3e-3}
 
@@ -112,3 +114,14 @@ def test_a_large_term_that_changes_nothing(dtype, change):
         linear = change == "linear penalty"
         q[:, -1], P[:, -1, -1] = (large**2, 0) if linear else (0, large**2)
     check(batch, *solve((P, q, A, b), dtype), dtype, share=0.95)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_heavy_weight_that_couples_variables(dtype):
+    batch = heavy_programs(dtype, 240)
+    # The first and last rows say 0 = 0 and 0 <= 1, and the others x >= 0.
+    A = np.tile(-np.eye(6, 4, -1), (240, 1, 1))
+    b = np.tile(np.eye(6)[5], (240, 1))
+    status, x, jacobian = solve((batch.P, batch.q, A, b), dtype)
+    assert not np.any(status == jc.Status.unbounded)
+    check_heavy(batch, x, jacobian, status == jc.Status.solved)

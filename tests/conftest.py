@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from unittest import mock
@@ -40,6 +41,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # Tracing makes millions of objects, and the collector would take a tenth of the time.
+    gc.set_threshold(50_000, 20, 100)
     if not config.getoption("--default-compiler"):
         jax.config.update("jax_disable_most_optimizations", True)
         # XLA reads its flags once, so the commands and notebooks that tests start in

@@ -1,13 +1,14 @@
 """How far a point is from solving a conic program, variable by variable and block by block.
 
-With X and G the cautious scales of the variables and the gradient, let
+With X and G the cautious scales of the variables and the gradient, and Y
+that of the multiplier, let
 `x^ = max(abs(x), X)`. The terms of each block of rows, of each entry of the gradient and
 of the objective, and the least multiplier that each block would notice, are
 
     rho = max over the block of abs(b) + abs(A) x^,
     gamma = abs(q) + abs(P) x^ + abs(A)' abs(y) + G,
     omega = abs(q)' x^ + x^' abs(P) x^ + G'X,
-    eta = max(abs(y), 1 / max(abs(A) (1 / gamma), rho / omega)), over the block.
+    eta = max(abs(y), 1 / max(abs(A) (1 / gamma), rho / omega, 1 / Y)), over the block.
 
 For `r = A x + s - b` and `g = P x + q + A'y`, the residual is the largest of
 
@@ -113,8 +114,11 @@ def assess(form: Form, scales: Scales, point: Triple, in_cones: bool) -> Assessm
     omega = linear + jnp.maximum(quadratic, jnp.minimum(terms, limit * typical))
     limited = jnp.minimum(gamma, limit * _typical_gradient(form, scales, size, rho))
     noticed = jnp.maximum(form.times_A(1 / limited, absolute=True), rho / omega)
-    eta = jnp.maximum(spread(jnp.abs(y)), 1 / spread(noticed))
-    balance = Balance.between(jnp.append(size, eta), jnp.append(gamma, rho))
+    y_size, least = spread(jnp.abs(y)), 1 / spread(noticed)
+    primal = jnp.append(size, jnp.maximum(y_size, least))
+    balance = Balance.between(primal, jnp.append(gamma, rho))
+    # Huge multipliers that cancel raise gamma, and must not excuse those of other rows.
+    eta = jnp.maximum(y_size, jnp.minimum(least, scales.multiplier))
 
     # A slack that is far from its bound hides nothing, however large.
     rho = jnp.minimum(rho, limit * _slack(form, scales.most_image))

@@ -155,7 +155,7 @@ def test_a_weight_that_couples_variables_gives_no_wrong_jacobian(rng, sparse):
     b, method = np.full(4, 10, "f4"), jc.PathFollowing(sparse=sparse)
     solve = jax.vmap(lambda P, q: with_jacobian(P, q, A, b, jc.Orthant(4), method))
     solution, jacobian = jax.jit(solve)(P, q.astype("f4"))
-    error = np.abs(jacobian + np.eye(4) - weights / (1 + weights) * outer)
+    error = np.abs(np.asarray(jacobian) + np.eye(4) - weights / (1 + weights) * outer)
     right = np.all(error <= 1e-6 * weights, axis=(1, 2))
     assert np.all(right | np.isnan(error).all(axis=(1, 2)) | ~solution.success)
     assert right[:150].mean() >= 0.95

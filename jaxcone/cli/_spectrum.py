@@ -127,6 +127,8 @@ def _find(
         except KeyboardInterrupt:
             if latest is None:
                 raise
+            # A program that is still running when Python exits can crash it.
+            jax.block_until_ready(jax.live_arrays())
             return *latest, True
     return found, 0 if latest is None else latest[1], False
 

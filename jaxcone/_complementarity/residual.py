@@ -6,7 +6,7 @@ is a componentwise backward error after Oettli and Prager. For each block,
     X = clip(abs(x), low / G, high)          what its variables count as
     Y = abs(J) X + abs(y)                    the terms of its rows
     u = x / max(abs(x), X),  v = y / Y
-    rho = 2 eps abs(J) abs(x) / Y            the rounding error of v
+    rho = 2 eps abs(J) abs(x) / Y            the rounding error of each entry of v
     residual = max(abs(u - project(u - v)) - min(rho, limit), rho / G)
 
 `low` and `high` are a cautious and a generous estimate, usually equal, of the size that
@@ -168,7 +168,7 @@ def errors_at(
         Y = within.by_block(sizes)
         unit = jnp.maximum(jnp.maximum(size, X), negligible(x) ** 1.5)
         u, v = x / unit, divide(y, Y)
-        rho = 2 * eps * divide(within.by_block(terms), Y)
+        rho = 2 * eps * divide(terms, Y)
         error = jnp.abs(u - within.over(unit).project(u - v))
         error = jnp.maximum(error, hidden_error(u, y, sizes)) - jnp.minimum(rho, limit)
         residual = jnp.max(jnp.maximum(error, tol * rho / limit))

@@ -126,3 +126,16 @@ def test_a_cournot_market_in_which_one_firm_stays_out():
     assert jc.diagnose(
         jc.Complementarity(cournot, jc.Orthant(2), cost), sol
     ).differentiable
+
+
+@pytest.mark.slow
+def test_rounding_in_heavy_rows_excuses_no_other_row_of_their_block(rng):
+    # y[0] = -1 for every x, so there is no solution.
+    def solve(u, weight):
+        def fn(x, _):
+            return weight * (u @ x - 1) * u - np.eye(4)[0]
+
+        return jc.solve(jc.Complementarity(fn, jc.Lorentz(4)))
+
+    u = np.pad(rng.integers(1, 4, (12, 3)), [(0, 0), (1, 0)]).astype(float)
+    assert not jax.vmap(solve)(u, np.repeat([1e5, 1e6, 1e7], 4)).success.any()

@@ -115,7 +115,7 @@ def _least_squares(factors: Factors, rhs: Vector) -> Vector:
 
     Refinement leaves the part of the right-hand side that lies in the null space, and
     that part, divided by the shift, pollutes the solution. So it is taken out and the
-    solve begun again. In the end K must indeed vanish on all that was taken out.
+    solve begun again.
     """
     factors = dataclasses.replace(factors, memory=max(factors.memory, _MEMORY))
     eps, noise, size = epsilon(rhs.dtype), 2 * rounding(rhs.dtype), largest(rhs)
@@ -136,15 +136,26 @@ def _least_squares(factors: Factors, rhs: Vector) -> Vector:
 
     start = rhs, jnp.zeros_like(rhs), jnp.array(False), 0
     met, step, *_ = jax.lax.while_loop(unfinished, again, start)
-    unmet = rhs - factors.times(step)
+    return jnp.where(_is_least_squares(factors, rhs, rhs - met, step), step, jnp.nan)
+
+
+def _is_least_squares(
+    factors: Factors, rhs: Vector, dropped: Vector, step: Vector
+) -> Flag:
+    """Whether the step meets all but the dropped part, and K vanishes on that."""
+    unmet, size = rhs - factors.times(step), largest(rhs)
     tolerance = half_precision(rhs.dtype)
     allowed = tolerance * size + max(tolerance, factors.shift) * largest(unmet)
     vanishes = largest(factors.times(unmet)) <= 8 * allowed
     # A heavy weight leaves P eigenvalues below the shift. Curvature tells them from zeros
     # more sharply, as it is of second order in the errors of a null vector.
-    dx = (rhs - met)[: factors.form.q.size]
-    flat = jnp.sum(dx * factors.form.times_P(dx)) <= eps * (size**2 + jnp.sum(unmet**2))
-    return jnp.where(vanishes & flat, step, jnp.nan)
+    dx = dropped[: factors.form.q.size]
+    curvature = jnp.sum(dx * factors.form.times_P(dx))
+    flat = curvature <= rounding(rhs.dtype) * jnp.sum(dropped**2)
+    flat |= largest(dropped) <= 8 * tolerance * size
+    # Beside a huge step, a residual at the level of rounding may still be most of `rhs`.
+    resolved = largest(unmet - dropped) <= tolerance**0.5 * size
+    return vanishes & flat & resolved
 
 
 class _Centring(AbstractStrategy):

@@ -130,7 +130,7 @@ class Phases(AbstractStrategy):
             )
         if start is not None:
             guess = nearest_complementary(form, self.origin[1], *start)
-            started &= jnp.isfinite(jnp.sum(guess.entries))
+            started &= jnp.isfinite(jnp.sum(guess.entries**2))
             point = select(started, guess, point)
         residual, _, balance = assess(form, scales, point.normalised(), in_cones=True)
 

@@ -116,10 +116,10 @@ def run(options):
     header += ["errors", "peak MB", "compile seconds"]
     header += ["its errors", "its peak MB", "its compile seconds"]
     for batch in (32,) if options.quick else (32, 1, 512):
-        rows = [compare(name, batch, options.quick or batch > 32) for name in MODELS]
+        rows = [compare(name, batch, options.quick or batch != 32) for name in MODELS]
         for label, chosen in ("first eight", rows[:8]), ("all", rows[:]):
             mean = np.exp(np.mean(np.log([row[4] for row in chosen if row[4]])))
             rows.append([f"geometric mean, {label}", *[None] * 3, mean, *[None] * 6])
         yield Table(f"models_{batch}", header, rows)
-    if not options.quick:
-        yield growth()
+        if batch == 32 and not options.quick:
+            yield growth()

@@ -28,19 +28,32 @@ def complain(message: str) -> None:
 
 
 @contextmanager
-def killable() -> Iterator[Callable[[], object]]:
+def killable() -> Iterator[Callable[[], None]]:
     """Let Ctrl-C end the process at once; Python would wait for compiled code to end.
 
-    Yields a function that brings `KeyboardInterrupt` back early, for when there is a
-    partial result to print.
+    Yields a function to call whenever there is a partial result to print. After that, a
+    first Ctrl-C makes its next call raise `KeyboardInterrupt`. Raised at any other time,
+    that could leave XLA compiling in a thread, which crashes Python as it exits.
     """
     handler = signal.getsignal(signal.SIGINT)
     in_main = threading.current_thread() is threading.main_thread()
     if handler is not signal.default_int_handler or not in_main:
         yield lambda: None
         return
+    pressed = False
+
+    def note(*_: object) -> None:
+        nonlocal pressed
+        pressed = True
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    def checkpoint() -> None:
+        if pressed:
+            raise KeyboardInterrupt
+        signal.signal(signal.SIGINT, note)
+
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     try:
-        yield lambda: signal.signal(signal.SIGINT, handler)
+        yield checkpoint
     finally:
         signal.signal(signal.SIGINT, handler)

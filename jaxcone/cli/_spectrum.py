@@ -105,13 +105,13 @@ def _find(
 
     with (
         working(arguments, "finding eigenvalues", small=small) as show,
-        killable() as catch_interrupts,
+        killable() as checkpoint,
     ):
 
         def report(done: int, found: "Spectrum") -> None:
             nonlocal latest
             latest = found, done
-            catch_interrupts()
+            checkpoint()
             text = f"{int(found.count)} found in {done:,} starts"
             show(total=arguments.starts, completed=done, description=text)
 
@@ -127,8 +127,6 @@ def _find(
         except KeyboardInterrupt:
             if latest is None:
                 raise
-            # A program that is still running when Python exits can crash it.
-            jax.block_until_ready(jax.live_arrays())
             return *latest, True
     return found, 0 if latest is None else latest[1], False
 

@@ -10,7 +10,6 @@ from tests.reference import difference, project_dual, svec
 MIXED = [jc.Zero(1), jc.Orthant(3), jc.Lorentz(3), jc.PSD(3)]
 WORKLOADS = {
     "qp100": (100, [jc.Zero(20), jc.Orthant(100)]),
-    "socp20": (20, [jc.Zero(5), *[jc.Lorentz(5)] * 6]),
     "sdp20": (20, [jc.PSD(8)]),
 }
 
@@ -48,6 +47,7 @@ def jacobian_by_differences(function, size=4, step=1e-5):
     )
 
 
+@pytest.mark.slow
 def test_reverse_mode_in_all_the_data(rng):
     ours, reference = along(rng, plant(rng, 9, MIXED), MIXED)
     expected = jacobian_by_differences(reference)

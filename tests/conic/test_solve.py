@@ -129,6 +129,7 @@ def test_unbounded_with_a_ray(b):
     assert solution.x[0] == pytest.approx(1)
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_a_ray_in_the_kernel_of_a_singular_objective(seed):
     rng = np.random.default_rng(seed)

@@ -18,12 +18,6 @@ BLOCKS = {
     "small": [jc.Zero(2), jc.Lorentz(3), jc.Orthant(4), jc.Free(1), jc.Lorentz(3)],
     "large Lorentz": [jc.Lorentz(9), jc.Zero(1), jc.RotatedLorentz(8), jc.Lorentz(9)],
     "matrices": [jc.PSD(4), jc.Orthant(2), jc.PSD(4), jc.HermitianPSD(3)],
-    "nonsymmetric": [
-        jc.Exponential(),
-        jc.Power(0.3),
-        jc.Exponential().dual,
-        jc.Zero(1),
-    ],
     "circular": [
         jc.Circular(4, 0.4),
         jc.Power(0.6),

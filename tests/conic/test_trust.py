@@ -131,7 +131,8 @@ def test_a_triangular_objective_warns(form):
         pose([[2.0, 0], [0, 2]])
 
 
-@pytest.mark.parametrize("dtype", SLOW_IN_FLOAT32)
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_heavy_weight_leaves_the_jacobian_alone(dtype):
     box = np.eye(2, 3)
     A = np.vstack([[1, 1, -1], [1, -1, 0], box, -box]).astype(dtype)

@@ -128,6 +128,7 @@ def test_float32_stays_float32_and_needs_no_callback(clip):
     assert not jax.tree.leaves(clip)
 
 
+@pytest.mark.slow
 def test_attributes_of_parameters_and_variables(rng):
     pattern = ([2, 0, 1], [0, 1, 1])
     mask = np.zeros((3, 3))

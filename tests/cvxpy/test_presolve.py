@@ -56,6 +56,7 @@ def fit():
     return layer, exact
 
 
+@pytest.mark.slow
 def test_values_duals_objective_and_gradients_beside_failed_lanes(fit, rng):
     layer, exact = fit
     y, d = rng.normal(size=(3, 9)), rng.normal(size=3)

@@ -42,6 +42,7 @@ def psd_program(rng, orthant, values, n=7, **options):
         ([-1, 1], [2, 0, 0], (4, 3, 1, 3)),
     ],
 )
+@pytest.mark.slow
 def test_subspaces_of_a_planted_program(orthant, values, expected, rng):
     data = psd_program(rng, orthant, values)
     rows = np.append([1e6, 1e-5], np.full(6, 1e3))

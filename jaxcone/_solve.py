@@ -145,9 +145,8 @@ def _solve(
         limits = choose_limits(method, dtype, *settings)
         solution = _verified(*stop_gradient((problem, method, start)), limits)
     answer = Answer(solution.x, solution.y, solution.s, solution.value)
-    answer = differentiable(
-        *method._equation(problem, answer), answer, solution.success
-    )
+    equation, root = method._equation(problem, answer)
+    answer = differentiable(equation, root, answer, solution.success)
     return dataclasses.replace(
         solution, x=answer.x, y=answer.y, s=answer.s, value=answer.value
     )

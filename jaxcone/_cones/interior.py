@@ -250,7 +250,7 @@ class _Nonsymmetric(AbstractInteriorBlock):
         factors = (least / most) ** (0.5 ** np.arange(1, _BISECTIONS + 1))
         start = jnp.full_like(ds[0], most)
         return _CLEARANCE * (
-            1 + jax.lax.scan(bisect, start, factors.astype(ds.dtype))[0]
+            1 + jax.lax.scan(bisect, start, jnp.asarray(factors, ds.dtype))[0]
         )
 
 

@@ -113,7 +113,7 @@ class AbstractNonsymmetricCone(AbstractCone):
         pair, s_shadow = (hessian, hessian.conjugate()), self._shadow(s)
         if self._is_dual:
             return *barrier.scaling(s, s_shadow, *pair, (0, 2, 1)), hessian.shadow
-        return *barrier.scaling(s, s_shadow, *pair[::-1], (1, 2, 0)), x
+        return *barrier.scaling(s, s_shadow, pair[1], pair[0], (1, 2, 0)), x
 
     def _corrector(self, at: tuple[Vector, Scalar], ds: Vector, dy: Vector) -> Vector:
         """`-D^3 f*(y)[dy, inv(hess f*(y)) ds] / 2`, for `at = dual._in_primal(y)`."""

@@ -47,6 +47,7 @@ class Solver(ConicSolver):
     is the `Solution` of the conic program.
 
     Args:
+        problem: As for every reduction of CVXPY. `problem.solve` does not need it.
         method: As for `jaxcone.solve`. CVXPY keeps that keyword of `problem.solve` for
             itself.
 
@@ -74,8 +75,10 @@ class Solver(ConicSolver):
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
     PSD_SQRT2_SCALING = True
 
-    def __init__(self, method: AbstractMethod | None = None):
-        super().__init__()
+    method: AbstractMethod | None = None
+
+    def __init__(self, problem: Any = None, *, method: AbstractMethod | None = None):
+        super().__init__(problem)
         self.method = method
 
     # CVXPY keeps a compiled problem for as long as the solver compares equal.

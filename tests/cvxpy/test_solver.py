@@ -75,7 +75,18 @@ def test_a_hinge_loss_agrees_with_clarabel(rng):
 def test_the_solver_carries_a_method(box):
     box[0].solve(solver=Solver())
     with pytest.raises(TypeError, match="PseudoTransient"):
-        box[0].solve(solver=Solver(jc.PseudoTransient()))
+        box[0].solve(solver=Solver(method=jc.PseudoTransient()))
+
+
+def test_the_solver_is_built_like_any_reduction(box):
+    class Plain(Solver):
+        def __init__(self):
+            pass
+
+    for solver in Solver(box[0]), Solver(problem=box[0]):
+        assert solver.problem is box[0]
+        assert solver.method is None
+    assert box[0].solve(solver=Plain()) == pytest.approx(box[0].solve(cp.CLARABEL))
 
 
 @pytest.mark.slow

@@ -125,7 +125,7 @@ def _read_and_solve(
     return _solve(*live, solution, *settings) if is_traced(live) else solution
 
 
-@functools.partial(jit, hasty=True)
+@functools.partial(jit, unoptimised_up_to=1000)
 @jax.default_matmul_precision("highest")
 def _solve_concrete(prepare: _Prepare, method: Any, *settings: Any) -> Solution:
     problem, start, dtype = prepare()

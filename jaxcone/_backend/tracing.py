@@ -29,8 +29,8 @@ _Result = TypeVar("_Result")
 _KEPT = 16
 """The computations that keep their compiled code. Each takes some 400 of the 65,530
 memory maps that Linux allows a process, and its derivatives take as many again."""
-_SMALL, _LIGHT = 1000, 10_000
-"""The numbers in the arguments of a small call, and those that its functions compute."""
+_LIGHT = 10_000
+"""The numbers that a user's function may compute in a small call."""
 
 
 class Split(eqx.Module):
@@ -158,7 +158,7 @@ def _without_literals(jaxpr: Jaxpr, consts: list) -> tuple[Jaxpr, list, dict]:
 
 
 def jit(
-    function: Callable[_Arguments, _Result], *, hasty: bool = False
+    function: Callable[_Arguments, _Result], *, unoptimised_up_to: int = 0
 ) -> Callable[_Arguments, _Result]:
     """`eqx.filter_jit`, which keeps the code for only the latest `Traced` arguments.
 
@@ -167,8 +167,8 @@ def jit(
 
     Args:
         function: What to compile.
-        hasty: Leave out XLA's optimisations for small concrete arguments, outside `jit`.
-            Python's share of such a call outweighs the compiled code's.
+        unoptimised_up_to: Outside `jit`, a call on so few numbers leaves out XLA's
+            optimisations, as Python's share of it outweighs the compiled code's.
     """
 
     def fresh(unoptimised: bool, computations: tuple = ()) -> Callable:
@@ -187,7 +187,7 @@ def jit(
         nodes = jax.tree.leaves(arguments, lambda node: isinstance(node, Traced))
         computations = tuple(n.computation for n in nodes if isinstance(n, Traced))
         split = Split(arguments)
-        small = hasty and _is_small(split.arrays, computations)
+        small = _is_small(split.arrays, computations, unoptimised_up_to)
         jitted = recent(small, computations) if computations else lasting(small)
         results = launch(function, jitted, split)
         # The caller may overwrite a NumPy argument as soon as this returns.
@@ -198,13 +198,14 @@ def jit(
     return wrapped
 
 
-def _is_small(arrays: list, computations: tuple[_Computation, ...]) -> bool:
-    """Whether a call runs by itself, on a CPU, on few numbers."""
-    size = sum(array.size for array in arrays if array is not None)
-    if size > _SMALL or any(computation.work > _LIGHT for computation in computations):
+def _is_small(arrays: list, computations: tuple[_Computation, ...], most: int) -> bool:
+    """Whether a call runs by itself, on a CPU, on at most so many numbers."""
+    if is_traced(arrays) or any(each.work > _LIGHT for each in computations):
+        return False
+    if not 0 < sum(array.size for array in arrays if array is not None) <= most:
         return False
     # Only inside `jit` does a constant become a tracer, and JAX refuses options there.
-    return not is_traced((arrays, jax.device_put(0))) and is_on_cpu(arrays)
+    return not is_traced(jax.device_put(0)) and is_on_cpu(arrays)
 
 
 def _work(jaxpr: Jaxpr) -> float:

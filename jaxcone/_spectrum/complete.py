@@ -150,7 +150,7 @@ def solve_for_all(
     return found, doubt
 
 
-@jit
+@partial(jit, unoptimised_up_to=64)  # On an orthant the work doubles with each order.
 @jax.default_matmul_precision("highest")
 def _enumerate(
     problem: Eigenproblem, tol: float, symmetric: bool, rows: int

@@ -1,6 +1,7 @@
 """From candidates to a `Spectrum`: check them, polish them, and add what search finds."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from .._linalg.tolerances import epsilon
 from .._newton.driver import Limits
 from .candidates import Candidates, for_each
 
+_jit_for_few_pairs = functools.partial(jit, unoptimised_up_to=300)
+
 
 def _residual(problem: Eigenproblem, x: Vector, value: Scalar) -> Scalar:
     return problem._residual(problem._answer(x, value))
@@ -26,7 +29,7 @@ def polished_level(dtype: DTypeLike, tol: float) -> float:
     return min(tol / 2, 1e4 * epsilon(dtype))
 
 
-@jit
+@_jit_for_few_pairs
 @jax.default_matmul_precision("highest")
 def listed(
     problem: Eigenproblem,
@@ -55,7 +58,7 @@ def find_rough(
     return for_each(found.filled, check, jnp.zeros_like(found.filled))
 
 
-@jit
+@_jit_for_few_pairs
 @jax.default_matmul_precision("highest")
 def polish_rough(
     problem: Eigenproblem, rough: Bool[Array, " rows"], tol: float, found: Candidates
@@ -87,7 +90,7 @@ def polish_rough(
     return for_each(rough, improve, found)
 
 
-@jit
+@_jit_for_few_pairs
 @jax.default_matmul_precision("highest")
 def gather(
     problem: Eigenproblem, found: Candidates, tol: float, capacity: int

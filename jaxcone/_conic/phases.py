@@ -37,8 +37,8 @@ _NEAR = 1e-4
 """From this residual Newton's method mostly converges on a curved cone, where the path
 gains only a digit a step."""
 _GAIN = 0.5
-_STRAGGLERS = 8
-"""The lanes for Newton steps on a curved cone, which leave the path a few at a time."""
+_CURVED_NEWTON_LANES = 8
+"""On a curved cone, the problems of a batch leave the path a few at a time."""
 _NEWTON_PATIENCE = 3
 """The Newton steps in a row that may fail to halve the error, while active sets settle."""
 _PATH_PATIENCE = 10
@@ -152,14 +152,18 @@ class Phases(AbstractStrategy):
         point, ok = self._take_step(old)
         assessment = assess(self.form, self.scales, point.normalised(), in_cones=True)
         new = self._record(old, point, assessment)
-        over = self._is_over(old, new, assessment.residual, ok)
+        residual, sound = assessment.residual, jnp.isfinite(assessment.residual)
+        over = ~sound | jnp.where(
+            old.on_path,
+            self._path_ends(new, residual, ok),
+            self._newton_ends(old, new, residual),
+        )
         status = jnp.where(over, self._outcome(new, ok), RUNNING)
-        status, proof = self._certify(old, new, assessment.residual, status)
+        status, proof = self._certify(old, new, residual, status)
 
         # A step that broke down is not taken.
-        sound = jnp.isfinite(assessment.residual)
         point, residual = select(
-            sound, (point, assessment.residual), (state.point, state.residual)
+            sound, (point, residual), (state.point, state.residual)
         )
         new = select(over, self._next_phase(new, old, sound), new)
         phase = jnp.where(status == RUNNING, new.phase, code(_Phase.done))
@@ -193,7 +197,7 @@ class Phases(AbstractStrategy):
             lambda data, result: polishing_step(*data, point=result[0]),
             (form, self.newton_kkt, old.balance),
             result,
-            _STRAGGLERS if Rows(form.cone).curved.any() else lanes,
+            _CURVED_NEWTON_LANES if Rows(form.cone).curved.any() else lanes,
         )
 
     def _record(self, old: _Iterate, point: Point, assessment: Assessment) -> _Iterate:
@@ -217,25 +221,27 @@ class Phases(AbstractStrategy):
         gap = (jnp.sum(s * y) + tau * kappa) / size**2
         return jnp.maximum(gap, epsilon(y.dtype) * self._lightest)
 
-    def _is_over(
-        self, old: _Iterate, new: _Iterate, residual: Scalar, ok: Flag
-    ) -> Flag:
-        """Whether the phase has reached its aim, stalled or broken down."""
+    def _path_ends(self, new: _Iterate, residual: Scalar, ok: Flag) -> Flag:
+        """Whether interior-point steps have reached their aim, or stopped gaining."""
         tol = self.tol
-        path = new.errors.stalled(_PATH_PATIENCE) & new.gaps.stalled(_PATH_PATIENCE)
-        path |= residual <= min(tol, max(tol / 100, _DECISIVE))
-        path |= (residual <= tol) & new.errors.stalled(1)
-        path |= old.is_in(_Phase.approach) & (residual <= _NEAR)
-        path |= ~ok & (residual <= tol**0.5)
-        # One more Newton step doubles the digits, so they go on past the tolerance.
-        newton = (residual <= self._exact) | (jnp.maximum(residual, old.least) <= tol)
-        newton |= self.warm & old.is_in(_Phase.start) & (residual <= tol / 100)
-        if old.fallback is not None:  # A degenerate solution throws the steps far off.
-            newton |= (
-                old.is_in(_Phase.start) & (old.best <= _NEAR) & (residual > _NEAR**0.5)
-            )
-        newton |= new.errors.stalled(jnp.where(new.least <= tol, 1, _NEWTON_PATIENCE))
-        return jnp.where(old.on_path, path, newton) | ~jnp.isfinite(residual)
+        reached = residual <= min(tol, max(tol / 100, _DECISIVE))
+        reached |= new.is_in(_Phase.approach) & (residual <= _NEAR)
+        stalled = new.errors.stalled(_PATH_PATIENCE) & new.gaps.stalled(_PATH_PATIENCE)
+        stalled |= (residual <= tol) & new.errors.stalled(1)
+        return reached | stalled | (~ok & (residual <= tol**0.5))
+
+    def _newton_ends(self, old: _Iterate, new: _Iterate, residual: Scalar) -> Flag:
+        """Whether Newton steps have reached their aim, stopped gaining or gone astray."""
+        tol, starting = self.tol, old.is_in(_Phase.start)
+        # One more step doubles the digits, so they go on past the tolerance.
+        reached = (residual <= self._exact) | (jnp.maximum(residual, old.least) <= tol)
+        reached |= self.warm & starting & (residual <= tol / 100)
+        stalled = new.errors.stalled(jnp.where(new.least <= tol, 1, _NEWTON_PATIENCE))
+        if old.fallback is None:
+            return reached | stalled
+        # A degenerate solution throws the steps far off.
+        astray = starting & (old.best <= _NEAR) & (residual > _NEAR**0.5)
+        return reached | stalled | astray
 
     def _outcome(self, new: _Iterate, ok: Flag) -> Int[Array, ""]:
         """The status at the end of a phase, which is `RUNNING` if another follows."""

@@ -17,6 +17,9 @@ from .tolerances import epsilon
 
 Matrix = Float[Array, "rows columns"]
 
+_LARGEST_CORRECTION = 0.02
+"""A solve that refinement changes by more than this share has failed."""
+
 
 class AbstractInverse(eqx.Module):
     """A linear system, prepared once for solves with it and with its transpose."""
@@ -75,9 +78,9 @@ class PseudoInverse(AbstractInverse):
         self.scaled = scaled = self.rows[:, None] * matrix * self.columns[None]
         self.lu = LU(scaled)
         finite = jnp.all(jnp.isfinite(scaled))
-        self.singular = finite & _is_singular(scaled, self.lu)
-        self.pseudo_inverse = when(
-            self.singular, _pseudo_inverse, jnp.where(finite, scaled, 0)
+        suspect = finite & _may_be_singular(scaled, self.lu)
+        self.singular, self.pseudo_inverse = when(
+            suspect, _pseudo_inverse, (suspect, jnp.where(finite, scaled, 0))
         )
 
     def solve(self, rhs: Vector) -> Vector:
@@ -95,11 +98,16 @@ class PseudoInverse(AbstractInverse):
         return self.rows * jnp.where(self.singular, least, regular)
 
 
-def _pseudo_inverse(matrix: Matrix) -> Matrix:
-    """Elimination is the more accurate wherever rounding cannot make A singular."""
-    inverse, condition = verified_inverse(matrix)
-    least = lapack.pinv(matrix, rtol=matrix.dtype.type(_rank_cutoff(matrix.dtype)))
-    return jnp.where(jnp.isfinite(condition), inverse, least)
+def _pseudo_inverse(suspect: tuple[Flag, Matrix]) -> tuple[Flag, Matrix]:
+    """Whether rounding alone can make A singular, and its pseudo-inverse.
+
+    If it cannot, elimination is the more accurate. A product with any explicit inverse
+    leaves a residual that grows with the condition number.
+    """
+    matrix = suspect[1]
+    singular = ~jnp.isfinite(verified_inverse(matrix)[1])
+    cutoff = matrix.dtype.type(_rank_cutoff(matrix.dtype))
+    return singular, lapack.pinv(matrix, rtol=cutoff)
 
 
 def _entry_error(dtype: DTypeLike) -> float:
@@ -127,7 +135,7 @@ def _equilibrate(entries: Matrix) -> tuple[Vector, Vector]:
     return ruiz(sizes, rows, jnp.ones_like(rows))
 
 
-def _is_singular(matrix: Matrix, lu: LU) -> Flag:
+def _may_be_singular(matrix: Matrix, lu: LU) -> Flag:
     """Whether errors in the entries can make an equilibrated matrix A singular.
 
     A small pivot does not prove it: `[[w I, J'], [J, 0]]` is equilibrated and regular
@@ -160,7 +168,7 @@ def _is_singular(matrix: Matrix, lu: LU) -> Flag:
 def _refined(solve: LinearMap, apply: LinearMap, rhs: Vector) -> Vector:
     """A solve and one step of refinement, whose size estimates the forward error.
 
-    The result is NaN unless a quarter of the digits were right before that step.
+    The result is NaN if that step is large.
     """
 
     def correct(solution: Vector, _: None) -> tuple[Vector, Scalar]:
@@ -168,7 +176,7 @@ def _refined(solve: LinearMap, apply: LinearMap, rhs: Vector) -> Vector:
         return solution + correction, largest(correction)
 
     solution, (size, error) = jax.lax.scan(correct, jnp.zeros_like(rhs), length=2)
-    return jnp.where(error <= epsilon(rhs.dtype) ** 0.25 * size, solution, jnp.nan)
+    return jnp.where(error <= _LARGEST_CORRECTION * size, solution, jnp.nan)
 
 
 def verified_inverse(matrix: Matrix) -> tuple[Matrix, Scalar]:

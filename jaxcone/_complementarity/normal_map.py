@@ -14,7 +14,7 @@ from .._linalg.dense import LU, AbstractInverse, PseudoInverse
 from .._linalg.krylov import KrylovInverse, krylov_solve, stabilised_solve
 from .._linalg.tolerances import half_precision, rounding
 from .._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
-from .._newton.implicit import AbstractEquation
+from .._newton.implicit import AbstractEquation, sharpened
 from .._newton.line_search import backtrack
 from .._newton.solution import Answer
 from .._newton.status import Status
@@ -125,11 +125,11 @@ class NormalMap(AbstractEquation):
             return KrylovInverse(self.jacobian(root))
         return PseudoInverse(matrix_of(self.jacobian(root), root))
 
-    def root(self, answer: Answer) -> Vector:
+    def root(self, x: Vector, y: Vector) -> Vector:
         """The root at a solution, or the smoothed one beside it: NaN if none is found."""
-        root = answer.x / self.units.columns - self.units.rows * answer.y
+        root = x / self.units.columns - self.units.rows * y
         if self.smoothing is None:
-            return root
+            return sharpened(self, root) if self.within.curved else root
         limits = Limits(rounding(root.dtype), _CENTRING_STEPS)
         run = iterate(_Centring(stop_gradient(self)), root, limits)
         return jnp.where(run.residual <= half_precision(root.dtype), run.point, jnp.nan)

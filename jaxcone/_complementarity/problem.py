@@ -30,7 +30,15 @@ from .._problem.base import AbstractMethod, AbstractProblem, fit_start
 from .._problem.functions import as_function, lift
 from .._problem.matrices import as_linear
 from .normal_map import NormalMap
-from .residual import Errors, Expansion, Scalings, errors_at, expand, scalings_at
+from .residual import (
+    Errors,
+    Expansion,
+    Scalings,
+    errors_at,
+    expand,
+    resolved,
+    scalings_at,
+)
 from .scales import LARGEST_DENSE, Units
 from .sets import AbstractSet, Box, ConeSet
 
@@ -109,10 +117,14 @@ class AbstractComplementarity(AbstractProblem):
         self, answer: Answer, smoothing: Scalar | None, matrix_free: bool
     ) -> tuple[NormalMap, Vector]:
         """The equation for the derivatives, and its root."""
-        units = stop_gradient(self)._units(answer.x)
+        frozen = stop_gradient(self)
+        at = frozen._expand(answer.x)
+        y, units = answer.y, frozen._scalings(at).usual
+        if smoothing is None:
+            y, units = resolved(frozen._set, at, units)
         function = Partial(type(self)._function, self)
         equation = NormalMap(function, self._set, units, smoothing, matrix_free)
-        return equation, equation.root(answer)
+        return equation, equation.root(answer.x, y)
 
 
 class Complementarity(AbstractComplementarity):

@@ -29,7 +29,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._arrays import Flag, Scalar, Vector, divide, largest
+from .._arrays import Flag, Scalar, Vector, divide, largest, select
 from .._linalg.tolerances import epsilon, growth_limit
 from .._newton.linearised import LARGEST_ORDER, Linearised, solve_linearised
 from .._problem.base import default_tolerance
@@ -84,7 +84,7 @@ class Errors(NamedTuple):
     diverged: Flag
     """Whether x is so large that rounding alone keeps it from the default tolerance."""
     correctable: Flag
-    """Whether the linearised problem is badly conditioned, and was solved."""
+    """Whether the linearised problem is badly conditioned or scaled, and was solved."""
     correction: Vector
     """Its solution."""
 
@@ -157,7 +157,7 @@ def errors_at(
     low, high = (balanced.columns * m for m in spread(jnp.array([True, False]))[1])
 
     G, eps = growth_limit(x.dtype), epsilon(x.dtype)
-    near = _linearised(within, at, jnp.maximum(size, high), wanted, anywhere)
+    near, uneven = _linearised(within, at, jnp.maximum(size, high), wanted, anywhere)
     tol = default_tolerance(x.dtype)
     limit = G * tol + eps * near.amplification
 
@@ -177,7 +177,7 @@ def errors_at(
 
     (backward, strict), rho = jax.vmap(errors)(jnp.stack([low / G, eps * low]))
     forward = jnp.max(near.distance)
-    correctable = near.settled & (near.condition > G)
+    correctable = near.settled & ((near.condition > G) | uneven)
     # There, a small backward error can still leave in doubt which bounds are active.
     strict = jnp.maximum(strict, jnp.where(correctable, near.condition * backward, 0))
     return Errors(
@@ -192,20 +192,66 @@ def errors_at(
 
 def _linearised(
     within: AbstractSet, at: Expansion, sizes: Vector, wanted: Flag, anywhere: Flag
-) -> Linearised:
-    """The solution of the linearised problem, with distances relative to `sizes`."""
+) -> tuple[Linearised, Flag]:
+    """The solution of the linearised problem, and whether a block's rows are uneven.
+
+    The distances are relative to `sizes`.
+    """
     x, y, J = at[:3]
-    if x.size > LARGEST_ORDER or not isinstance(J, Entries):
-        zero = jnp.zeros_like(x)
-        return Linearised(x, y, zero, zero[0], jnp.array(False))
+    if not _is_small(at):
+        zero, no = jnp.zeros_like(x), jnp.array(False)
+        return Linearised(x, y, zero, zero[0], no), no
+    assert isinstance(J, Entries)
     columns = jnp.maximum(sizes, negligible(x))
     rows = divide(1, within.by_block(J.times(columns) + jnp.abs(y)), 1)
-    within, u, v = within.over(columns), x / columns, rows * y
+    within, u = within.over(columns), x / columns
     near = growth_limit(x.dtype) * default_tolerance(x.dtype)
-    needed = anywhere | (wanted & (largest(u - within.project(u - v)) <= near))
+    needed = anywhere | (wanted & (largest(u - within.project(u - rows * y)) <= near))
+
+    spread = _spread(within, at, columns)
+    rows, uneven = spread * rows, jnp.any(spread > 1)
     M = rows[:, None] * J.signed * columns[None]
-    found = solve_linearised(M, u, v, within.linearise, needed)
-    return found._replace(point=columns * found.point, value=found.value / rows)
+    found = solve_linearised(M, u, rows * y, within.linearise, needed)
+    # The rounding errors of a heavy row send the first step astray, from any x.
+    last = jnp.minimum(found.distance, jnp.abs(found.point - u))
+    distance = jnp.where(uneven & found.settled, last, found.distance)
+    point, value = columns * found.point, found.value / rows
+    return found._replace(point=point, value=value, distance=distance), uneven
+
+
+def _is_small(at: Expansion) -> bool:
+    return at.x.size <= LARGEST_ORDER and isinstance(at.J, Entries)
+
+
+def _spread(within: AbstractSet, at: Expansion, sizes: Vector) -> Vector:
+    """A block's heaviest row over its lightest and its y, or 1 if that is below G.
+
+    In the units of the heaviest, `x - y` would round the light rows' y away. A row
+    that is itself no more than a rounding error of the heaviest does not count.
+    """
+    terms = at.J.times(sizes) + jnp.abs(at.y)
+    heaviest = within.by_block(terms)
+    counted = terms > epsilon(terms.dtype) * heaviest
+    spread = within.by_block(jnp.where(counted, divide(heaviest, terms), 1))
+    spread = jnp.minimum(
+        spread, divide(heaviest, within.by_block(jnp.abs(at.y)), jnp.inf)
+    )
+    return jnp.where(spread > growth_limit(terms.dtype), spread, 1)
+
+
+def resolved(within: AbstractSet, at: Expansion, units: Units) -> tuple[Vector, Units]:
+    """y at a solution, and units in which `x - y` keeps its digits.
+
+    A heavy row's F(x) is mostly rounding error. The linearised problem recovers its y
+    from the light rows of the same block.
+    """
+    if not (within.curved and _is_small(at)):
+        return at.y, units
+    spread = _spread(within, at, units.columns)
+    needed = jnp.any(spread > 1)
+    found, _ = _linearised(within, at, units.columns, needed, jnp.array(False))
+    better = found.value, Units(spread * units.rows, units.columns)
+    return select(found.settled, better, (at.y, units))
 
 
 def scalings_at(within: AbstractSet, at: Expansion) -> Scalings:

@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from .._arrays import Flag, LinearMap, Scalar, Vector, norm
 from .._cones.base import AbstractCone
 from .._cones.product import as_product
+from .._cones.rows import Rows
 from .._cones.symmetric import positive_part
 from .._linalg.tolerances import epsilon
 from .._newton.sealing import sealed
@@ -66,11 +67,20 @@ class AbstractSet(eqx.Module):
         """Whether the set is well defined and not empty."""
         return jnp.array(True)
 
+    @property
+    def curved(self) -> bool:
+        """Whether a block may have several entries."""
+        return False
+
 
 class ConeSet(AbstractSet):
     """A cone, which no scaling of its blocks changes."""
 
     cone: AbstractCone
+
+    @property
+    def curved(self) -> bool:
+        return bool(Rows(self.cone).curved.any())
 
     def project(self, z: Vector, mu: Scalar | None = None) -> Vector:
         return self.cone._project(z, mu)

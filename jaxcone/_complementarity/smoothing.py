@@ -163,6 +163,7 @@ class _Attempt(eqx.Module):
     units: Units
     z: Vector
     t: Scalar
+    """0 if z may be a solution already. It is then assessed before a step can spoil it."""
     weight: Scalar
     """The weight of the proximal term, or 0 for an attempt without one."""
     progress: Progress
@@ -208,9 +209,11 @@ class _SmoothingSteps(AbstractStrategy):
 
     def step(self, state: State) -> State:
         search: _Search = state.memory
-        yes = jnp.array(True)
-        stay = _Move(search.attempt, search.attempt.t, yes, yes)
-        move = when(~state.pending, lambda move: self._newton_step(move.attempt), stay)
+        t = search.attempt.t
+        attempt = eqx.tree_at(lambda a: a.t, search.attempt, jnp.maximum(t, _least(t)))
+        stay = _Move(attempt, jnp.ones_like(t), jnp.array(True), jnp.array(False))
+        moves = ~state.pending & (t != 0)
+        move = when(moves, lambda move: self._newton_step(move.attempt), stay)
         x, found, units = self._assess(state, move)
         first = _Search(self._attempt_from(x, units.usual), code(0), code(0), units)
         return select(
@@ -258,8 +261,12 @@ class _SmoothingSteps(AbstractStrategy):
         """One step, with a line search."""
         within = self.problem._set.over(attempt.units.columns)
         function = attempt.units.apply(self.problem._function)
-        z, weight, proximal = attempt.z, attempt.weight, attempt.weight > 0
-        t = jnp.maximum(attempt.t, epsilon(z.dtype) ** 1.5)
+        z, t, weight, proximal = (
+            attempt.z,
+            attempt.t,
+            attempt.weight,
+            attempt.weight > 0,
+        )
 
         def normal_map(z: Vector, t: Scalar, p: Vector, y: Vector) -> Vector:
             return y + (z - p) + _REGULARISATION * t * t * p
@@ -310,7 +317,7 @@ class _SmoothingSteps(AbstractStrategy):
 
         # In a batch, a lane that has ended still steps, and must not ask for the work.
         unsolved = (last.residual > self.tol) & (last.status == RUNNING)
-        stuck = unsolved & move.stuck & ~last.pending
+        stuck = unsolved & move.stuck
         needed = (unsolved & ~(natural > self.tol**0.5)) | stuck | last.provisional
         due = stuck & (last.memory.restarts % _LINEARISE_EVERY == 0)
 
@@ -356,7 +363,9 @@ class _SmoothingSteps(AbstractStrategy):
         units, zero = search.first_units.usual, jnp.zeros_like(search.attempt.t)
         within = self.problem._set.over(units.columns)
         z = bracket(units.apply(self.problem._function), within, search.attempt.z)
-        attempt = _Attempt(units, z, zero, zero, Progress(zero, code(_PATIENCE)))
+        attempt = _Attempt(
+            units, z, _least(zero), zero, Progress(zero, code(_PATIENCE))
+        )
         return eqx.tree_at(lambda search: search.attempt, search, attempt)
 
     def _verdict(
@@ -375,6 +384,11 @@ class _SmoothingSteps(AbstractStrategy):
 def _pinned(carry: PyTree) -> PyTree:
     """Ties the leaves together. XLA would hoist work on unchanged ones out of `when`."""
     return jax.lax.optimization_barrier(carry)
+
+
+def _least(t: Scalar) -> Scalar:
+    """The least t of a step, whose square is positive and moves nothing."""
+    return jnp.full_like(t, epsilon(t.dtype) ** 1.5)
 
 
 def _at_rounding(residual: Scalar) -> Flag:

@@ -15,8 +15,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._arrays import Flag, select, stop_gradient
-from .._linalg.dense import AbstractInverse, PseudoInverse
+from .._arrays import Flag, Vector, largest, norm, select, stop_gradient
+from .._backend.lanes import when
+from .._linalg.dense import AbstractInverse, PseudoInverse, damped_least_squares
+from .._linalg.tolerances import half_precision, rounding
+from .linearised import LARGEST_ORDER
 from .sealing import sealed
 from .solution import Answer
 
@@ -35,6 +38,28 @@ class AbstractEquation(eqx.Module):
     def inverse(self, root: PyTree) -> AbstractInverse:
         """The prepared Jacobian of F. This default is dense and needs a flat root."""
         return PseudoInverse(jax.jacfwd(self.residual)(root))
+
+
+def sharpened(equation: AbstractEquation, root: Vector) -> Vector:
+    """A flat root after one damped step, for a small equation on a curved cone.
+
+    There the Jacobian depends on the size of the multiplier, which a heavy term leaves
+    wrong by its weight times the residual. A full step would not mend that: its rounding
+    errors move along the boundary, and so off it. This one leaves light directions alone.
+    """
+    if root.size > LARGEST_ORDER:
+        return root
+    residual = stop_gradient(equation).residual
+
+    def step(root: Vector) -> Vector:
+        jacobian, value = jax.jacfwd(lambda u: (residual(u),) * 2, has_aux=True)(root)
+        damping = jnp.asarray(half_precision(root.dtype), root.dtype)
+        moved = root - damped_least_squares(jacobian, value, damping)
+        return jnp.where(norm(residual(moved)) < norm(value), moved, root)
+
+    return when(
+        largest(residual(root)) > rounding(root.dtype) * largest(root), step, root
+    )
 
 
 def differentiable(

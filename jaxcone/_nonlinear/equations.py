@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 
 from .._arrays import Flag, Scalar, Vector, divide, norm, stop_gradient
+from .._cones.rows import Rows
 from .._linalg.dense import AbstractInverse, PseudoInverse
 from .._linalg.tolerances import epsilon, half_precision
-from .._newton.implicit import AbstractEquation
+from .._newton.implicit import AbstractEquation, sharpened
 from .._newton.solution import Answer
 from .._newton.stall import Progress
 from .model import LocalModel
@@ -35,7 +36,9 @@ def scaled_equations(
     # direction that is not used. Just beside 0 it is finite.
     x = jnp.where(x == 0, epsilon(x.dtype) ** 2 * scaling.x_size, x)
     equation = _Equations(Scaled(program, scaling), program.is_large(matrix_free))
-    return equation, jnp.concatenate([x, y - s])
+    root = jnp.concatenate([x, y - s])
+    curved = Rows(program.stacked_cone).curved.any()
+    return equation, sharpened(equation, root) if curved else root
 
 
 class _Equations(AbstractEquation):

@@ -62,14 +62,16 @@ class PseudoInverse(AbstractInverse):
     """LU where the matrix is regular; else the least-squares solution of least norm.
 
     Rows and columns are equilibrated first, and both norms are those of the scaled
-    system. A regular solve is refined once, and is NaN if that shows it to be
-    inaccurate. The SVD runs only if the matrix of some lane may be singular.
+    system. A regular solve is refined once. If that shows it to be inaccurate, a nearly
+    singular matrix counts as singular, and any other gives NaN. The SVD runs only if the
+    matrix of some lane may be singular.
     """
 
     rows: Vector
     columns: Vector
     scaled: Matrix
     lu: LU
+    suspect: Flag
     singular: Flag
     pseudo_inverse: Matrix
 
@@ -78,7 +80,7 @@ class PseudoInverse(AbstractInverse):
         self.scaled = scaled = self.rows[:, None] * matrix * self.columns[None]
         self.lu = LU(scaled)
         finite = jnp.all(jnp.isfinite(scaled))
-        suspect = finite & _may_be_singular(scaled, self.lu)
+        self.suspect = suspect = finite & _may_be_singular(scaled, self.lu)
         self.singular, self.pseudo_inverse = when(
             suspect, _pseudo_inverse, (suspect, jnp.where(finite, scaled, 0))
         )
@@ -87,7 +89,7 @@ class PseudoInverse(AbstractInverse):
         rhs = self.rows * rhs
         regular = _refined(self.lu.solve, lambda u: matmul(self.scaled, u), rhs)
         least = matmul(self.pseudo_inverse, rhs)
-        return self.columns * jnp.where(self.singular, least, regular)
+        return self.columns * self._better(least, regular)
 
     def solve_transposed(self, rhs: Vector) -> Vector:
         rhs = self.columns * rhs
@@ -95,7 +97,11 @@ class PseudoInverse(AbstractInverse):
             self.lu.solve_transposed, lambda u: matmul(u, self.scaled), rhs
         )
         least = matmul(rhs, self.pseudo_inverse)
-        return self.rows * jnp.where(self.singular, least, regular)
+        return self.rows * self._better(least, regular)
+
+    def _better(self, least: Vector, regular: Vector) -> Vector:
+        failed = self.suspect & jnp.isnan(regular)
+        return jnp.where(self.singular | failed, least, regular)
 
 
 def _pseudo_inverse(suspect: tuple[Flag, Matrix]) -> tuple[Flag, Matrix]:

@@ -5,18 +5,28 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
-from .._arrays import Flag, Scalar, Vector, divide, largest, norm, stop_gradient
+from .._arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    divide,
+    largest,
+    norm,
+    power_of_two,
+    stop_gradient,
+)
 from .._backend.lanes import when_lane
 from .._cones.scaling import newton_scaling
 from .._linalg.dense import AbstractInverse
-from .._linalg.tolerances import epsilon, half_precision, rounding
+from .._linalg.tolerances import epsilon, growth_limit, half_precision, rounding
 from .._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
 from .._newton.implicit import AbstractEquation
 from .._newton.line_search import backtrack
 from .._newton.solution import Answer
 from .._newton.status import Status
-from .._problem.matrices import times
+from .._problem.matrices import diagonal_of, times
 from .form import Form, Triple
 from .kkt import AbstractKKT, Factors
 from .polish import full_step
@@ -75,6 +85,21 @@ class ProjectionEquation(AbstractEquation):
         limits = Limits(tol=epsilon(x.dtype) ** 0.75, max_steps=100)
         run = iterate(_Centring(stop_gradient(self)), root, limits)
         return jnp.where(run.residual <= half_precision(x.dtype), run.point, jnp.nan)
+
+
+def equilibrated(balance: Balance, form: Form, active: Bool[Array, " m"]) -> Balance:
+    """The balance, with each short column of the Newton matrix lengthened to 1.
+
+    A variable that happens to lie near zero has a small balanced unit, though its
+    derivative is not small. That alone would make the matrix look nearly singular.
+    """
+    scaled = balance.form(form)
+    lengths = scaled.times_At(active.astype(form.q.dtype), absolute=True)
+    if form.P is not None:
+        lengths += scaled.by_column(jnp.sqrt(jnp.abs(diagonal_of(form.P))))
+    gains = jnp.clip(divide(1, lengths), 1, growth_limit(lengths.dtype))
+    gains = jnp.append(power_of_two(gains), jnp.ones_like(form.b))
+    return Balance(gains * balance.factors, gains * balance.sizes)
 
 
 class _Inverse(AbstractInverse):
@@ -146,6 +171,7 @@ def _is_least_squares(
     unmet, size = rhs - factors.times(step), largest(rhs)
     tolerance = half_precision(rhs.dtype)
     allowed = tolerance * size + max(tolerance, factors.shift) * largest(unmet)
+    allowed += epsilon(rhs.dtype) * largest(step)  # The rounding of K step itself.
     vanishes = largest(factors.times(unmet)) <= 8 * allowed
     # A heavy weight leaves P eigenvalues below the shift. Curvature tells them from zeros
     # more sharply, as it is of second order in the errors of a null vector.

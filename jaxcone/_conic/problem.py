@@ -34,7 +34,7 @@ from .._problem.matrices import (
     with_pattern,
 )
 from .convexity import is_saddle
-from .derivative import ProjectionEquation
+from .derivative import ProjectionEquation, equilibrated
 from .equilibration import Scales, scales_of
 from .form import Form, Triple, is_tiny
 from .kkt import choose_kkt
@@ -242,7 +242,13 @@ class ConicProgram(AbstractProblem):
             smoothing = jax.lax.stop_gradient(smoothing.astype(self.q.dtype))
         sparse = getattr(method, "sparse", None)
         form, _, kkt = choose_kkt(self._form, self._scales, sparse, _WHOLE_UP_TO)
-        balance = stop_gradient(self)._assess(answer).balance
+        fixed, roles = stop_gradient(self), Rows(self.cone)
+        active = roles.equal | (roles.layout.spread(jnp.abs(answer.y)) > 0)
+        balance = equilibrated(
+            fixed._assess(answer).balance,
+            fixed._form.for_products(),
+            active | (smoothing is not None),
+        )
         equation = ProjectionEquation(
             form,
             self.b,

@@ -159,9 +159,8 @@ def test_a_weight_that_couples_variables_in_float32(rng, sparse):
     error = np.abs(np.asarray(jacobian) + np.eye(4) - weights / (1 + weights) * outer)
     right = error <= 1e-6 * weights
     wrong = np.any(error > 1e-6 * weights, axis=(1, 2)) & np.asarray(solution.success)
-    # The last weight is beyond the manual's limit, where nearly all misses must be NaN.
-    assert not wrong[:150].any() and wrong[150:].mean() <= 0.06
-    assert right[:150].all(axis=(1, 2)).mean() >= 0.95
+    # The last weight is beyond the manual's limit, where a miss must be NaN or unsolved.
+    assert not wrong.any() and right[:150].all()
 
 
 def dynamics(F, G, steps):

@@ -80,7 +80,12 @@ def is_traced(tree: Any) -> bool:
 def stop_gradient(tree: _Tree) -> _Tree:
     """`lax.stop_gradient` for a tree that may have leaves other than arrays."""
     arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    # Outside `jit`, the value of a tracer may be the Python number that it was made from.
+    stopped = jax.tree.map(
+        lambda leaf: leaf if eqx.is_array(leaf) else jnp.asarray(leaf),
+        jax.lax.stop_gradient(arrays),
+    )
+    return eqx.combine(stopped, rest)
 
 
 def select(condition: ArrayLike, chosen: _Tree, otherwise: _Tree) -> _Tree:

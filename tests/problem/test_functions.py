@@ -117,6 +117,17 @@ def test_a_method_sees_its_cfunction_change(monkeypatch):
     assert not any("_solve" in str(details) for details in compiled)
 
 
+@pytest.mark.slow
+def test_an_eager_gradient_in_a_python_number():
+    def total(level):
+        problem = jc.NonlinearProgram(
+            lambda x, level: jnp.sum((x - level) ** 2), args=level, domain=ORTHANT
+        )
+        return jc.solve(problem).x.sum()
+
+    np.testing.assert_allclose(jax.grad(total)(1.0), 2)
+
+
 def test_diagnose_sees_that_a_solution_is_out_of_date(monkeypatch):
     monkeypatch.setitem(globals(), "c", 2.0)
     solution = jc.solve(KEPT)

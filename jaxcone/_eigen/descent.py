@@ -115,7 +115,9 @@ class Descent(AbstractStrategy):
         excess = jnp.sum(y * (projection - x)) / mass
         value = jnp.where(mass > 0, jnp.sum(x * Ax) / mass + excess, jnp.inf)
         size = length(balanced.A.column_sizes * x) + jnp.min(balanced.weights) + penalty
-        noise = 4 * rounding(x.dtype) * (size + jnp.abs(value) * length(Bx))
+        # The terms of B x, and not their sum, which cancels if B is ill conditioned.
+        terms = x if balanced.B is None else balanced.B.column_sizes * x
+        noise = 4 * rounding(x.dtype) * (size + jnp.abs(value) * length(terms))
         return Quotient(value, excess, y, Ax - y - value * Bx, mass, jacobian, noise)
 
     def _line_search(

@@ -11,7 +11,7 @@ import jaxcone as jc
 
 from ..reference import difference
 from .audits import damaging_bar, lowest_agreement
-from .truth import lorentz_values, uniform_matrix, violation
+from .truth import lorentz_values, pareto_pairs, uniform_matrix, violation
 
 slow = pytest.mark.slow
 
@@ -69,6 +69,18 @@ def test_a_semidefinite_b_and_a_free_block_in_any_units(rng):
         value, gradient = lowest(np.outer(d, d) * A, np.outer(d, d) * B)
         assert_allclose(value, lorentz_values(schur)[0], atol=1e-8)
         assert_allclose(np.sum(gradient * np.outer(d, d) * A), value, atol=1e-8)
+
+
+@slow
+def test_an_ill_conditioned_b(rng):
+    lowest = jax.jit(lambda A, B: jc.lowest(jc.Eigenproblem(A, jc.Orthant(3), B)))
+    for decades in np.linspace(3, 7, 30):
+        A, Q = uniform_matrix(rng, 3, symmetric=True), rng.normal(size=(3, 3))
+        Q = np.linalg.qr(Q)[0]
+        B = (Q * np.logspace(0, -decades, 3)) @ Q.T
+        sol = lowest(A, B)
+        assert sol.success
+        assert_allclose(sol.value, min(pair[0] for pair in pareto_pairs(A, B)), 1e-6)
 
 
 @slow

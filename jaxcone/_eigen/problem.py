@@ -62,7 +62,9 @@ class Eigenproblem(AbstractProblem):
     cone: AbstractCone
     B: Linear | None
     C: Linear | None = None
-    _patterns: tuple[Pattern | None, ...] = eqx.field(static=True, default=(None,) * 3)
+    _patterns: tuple[Pattern | None, ...] = eqx.field(
+        static=True, init=False, repr=False
+    )
     """Those of large sparse matrices, since `jit` hides their indices."""
 
     def __init__(self, A: Any, cone: AbstractCone, B: Any = None, *, C: Any = None):

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -136,3 +138,9 @@ def test_a_huge_multiplier_does_not_drown_the_vector(rng):
         assert sol.success
         steps.append(sol.steps)
     assert np.median(steps) <= 5
+
+
+def test_a_problem_prints_its_arguments_and_can_replace_them():
+    problem = jc.Eigenproblem(np.eye(2), jc.Orthant(2))
+    assert repr(problem) == "Eigenproblem(A=f64[2,2], cone=Orthant(2), B=None)"
+    assert dataclasses.replace(problem, A=3 * problem.A).A[0, 0] == 3

@@ -243,7 +243,7 @@ class ConicProgram(AbstractProblem):
         sparse = getattr(method, "sparse", None)
         form, _, kkt = choose_kkt(self._form, self._scales, sparse, _WHOLE_UP_TO)
         fixed, roles = stop_gradient(self), Rows(self.cone)
-        active = roles.equal | (roles.layout.spread(jnp.abs(answer.y)) > 0)
+        active = (roles.layout.spread(jnp.abs(answer.y)) > 0) | roles.equal
         balance = equilibrated(
             fixed._assess(answer).balance,
             fixed._form.for_products(),

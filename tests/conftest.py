@@ -25,11 +25,13 @@ settings.load_profile("seeded")
 
 # The tests are small, so they wait on the compiler and not on the compiled code.
 _FAST_COMPILER = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-# XLA's older CPU emitters compile these programs three times as fast. An unknown flag
-# aborts the process, hence the version.
+# XLA's older CPU emitters compile these programs three times as fast, and no core is
+# free to compile a part of one. An unknown flag aborts the process, hence the version.
 if jaxlib.version.__version__.startswith("0.10."):
-    _flags = f"--xla_cpu_use_fusion_emitters=false {os.environ.get('XLA_FLAGS', '')}"
-    _FAST_COMPILER["XLA_FLAGS"] = _flags
+    _FAST_COMPILER["XLA_FLAGS"] = (
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+        + os.environ.get("XLA_FLAGS", "")
+    )
 
 
 def pytest_addoption(parser):

@@ -168,7 +168,7 @@ class Descent(AbstractStrategy):
         program = self.program
         answer = self._answer(point)
         model = LocalModel(program, answer, self.weight)
-        scaled = Scaled(program, equilibrate(model))
+        scaled = Scaled(program, self._scaling(model))
         x, y, s = scaled.scaling.apply(point)
         # The y and s of a start need not be complementary.
         y, s = select(last.pending, scaled.split(y - s)[:2], (y, s))
@@ -186,6 +186,9 @@ class Descent(AbstractStrategy):
         point = scaled.scaling.undo(Point(x, y, s))
         found = _Assessment(point, scaled.scaling, error, violation, residual)
         return found, answer, correction
+
+    def _scaling(self, model: LocalModel) -> Scaling:
+        return equilibrate(model)
 
     def _is_check_due(self, last: State) -> Flag:
         """The forward error costs an inverse, so it waits for the last step or a delay."""

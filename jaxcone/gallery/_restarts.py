@@ -3,6 +3,7 @@
 import abc
 from typing import ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,7 +14,9 @@ from .._newton.solution import Start
 from .._newton.status import StepKind
 from .._nonlinear.descent import Descent
 from .._nonlinear.lagrangian import AugmentedLagrangian
+from .._nonlinear.model import LocalModel
 from .._nonlinear.problem import NonlinearProgram
+from .._nonlinear.scaling import Scaling
 from .._nonlinear.smooth import Code
 from .._problem.base import Outcome
 
@@ -32,6 +35,10 @@ class AbstractStartedProgram(NonlinearProgram):
     def _is_trivial(self, value: Scalar) -> Flag:
         """Whether a local solution with this objective is of no use."""
 
+    @abc.abstractmethod
+    def _scaling(self) -> Scaling:
+        """The scaling that follows from the units of the data."""
+
     def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
         return super()._prepare(start or Start(self._start(code(0))))
 
@@ -48,10 +55,21 @@ class Restarted(AugmentedLagrangian):
     def _run(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, problem: AbstractStartedProgram, start: Start, limits: Limits
     ) -> Outcome:
-        run = iterate(
-            _Restarts(self._strategy(problem, limits), problem), start, limits
+        usual = self._strategy(problem, limits)
+        steps = _InKnownUnits(
+            usual.program, usual.tol, usual.max_products, known=problem._scaling()
         )
+        run = iterate(_Restarts(steps, problem), start, limits)
         return Outcome(run.point, run.status(limits), run.steps, run.history)
+
+
+class _InKnownUnits(Descent):
+    """Where the terms are products of variables, their sizes at a point mislead."""
+
+    known: Scaling = eqx.field(kw_only=True)
+
+    def _scaling(self, model: LocalModel) -> Scaling:
+        return self.known
 
 
 class _Restarts(AbstractStrategy):

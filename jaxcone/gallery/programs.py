@@ -16,11 +16,13 @@ from .._arrays import (
     largest,
     matmul,
     norm,
+    power_of_two,
 )
 from .._backend import lapack
 from .._cones import PSD, Circular, Free, Orthant, Product, Zero, smat, svec
 from .._conic import ConicProgram
 from .._nonlinear import NonlinearProgram
+from .._nonlinear.scaling import Scaling
 from ._nearest import NearestPoint
 from ._restarts import AbstractStartedProgram
 
@@ -120,6 +122,16 @@ class _Completion(AbstractStartedProgram):
         known = self.data[0]
         gain = jnp.sum(known**2) / 2 - value
         return (gain < largest(known) ** 2 / 4) & jnp.any(known != 0)
+
+    def _scaling(self) -> Scaling:
+        """X and `X - Y X` have the size of the known entries, and Y has size 1."""
+        known, mask, _ = jax.lax.stop_gradient(self.data)
+        size = jnp.mean(jnp.abs(known), where=mask)
+        size = power_of_two(jnp.where(size > 0, size, 1))
+        m, one = self.cone.dim, jnp.ones_like(size)
+        rows = jnp.where(jnp.arange(m) < known.size, one, size)
+        sizes = jnp.full(m, size)
+        return Scaling(one, 1 / rows[:-1], rows, sizes[:-1], sizes)
 
     def _start(self, index: Array) -> Vector:
         """The leading part of a completion of small nuclear norm, which is feasible.

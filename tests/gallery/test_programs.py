@@ -66,6 +66,17 @@ def test_matrix_completion():
         assert np.linalg.matrix_rank(X, tol=1e-7) <= rank
 
 
+@pytest.mark.slow
+def test_completion_takes_few_steps_in_any_units():
+    known, mask = completion.instance(1, 0.1, 3)
+    for unit in (1e-4, 1, 1e4):
+        problem = jc.gallery.matrix_completion(unit * known, mask, 1)
+        sol = jc.solve(problem, tol=1e-11)
+        X = np.reshape(sol.x[:100], (10, 10)) / unit
+        assert sol.success and sol.steps < 100
+        assert completion.misfit(known, mask, X) < 1e-8
+
+
 def test_bad_arguments():
     with pytest.raises(ValueError, match=r"shape \(n, n\)"):
         jc.gallery.nearest_correlation(np.ones((2, 3)))

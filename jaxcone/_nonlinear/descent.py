@@ -291,9 +291,10 @@ class Descent(AbstractStrategy):
         return claim, Answer(ray, answer.y, answer.s, lowest)
 
     def _stall(self, scaled: Scaled, old: DescentMemory, new: DescentMemory) -> Code:
-        """`stationary` if no move lowers `norm(g - s)^2`; else `stalled` or `RUNNING`."""
-        x, _, s = scaled.scaling.apply(new.latest.point)
-        at = Derivatives(scaled, x)
+        """`stationary` if no move lowers `dist(g, K)^2`; else `stalled` or `RUNNING`."""
+        at = Derivatives(scaled, scaled.scaling.apply(new.latest.point).x)
+        # The point's own slack stays at 0 while a multiplier that is too large runs down.
+        s = self.program.stacked_cone._project(at.g)
         gap = at.g - s
         slope = jnp.abs(at.transposed(gap)) @ scaled.scaling.x_size
         stationary = slope <= self.tol**0.5 * (gap @ gap)

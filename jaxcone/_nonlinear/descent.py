@@ -12,7 +12,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._arrays import Flag, Scalar, Vector, largest, select
+from .._arrays import Flag, Scalar, Vector, divide, largest, select
 from .._backend.lanes import when
 from .._linalg.tolerances import growth_limit, half_precision
 from .._newton.driver import RUNNING, AbstractStrategy, State, code
@@ -79,6 +79,8 @@ class Descent(AbstractStrategy):
     """The limit for conjugate gradients, or None to factorise."""
     weight: Scalar | float = 1.0
     """The factor of the objective. With 0, any feasible point is a solution."""
+    scaling: Scaling | None = None
+    """One for all points, or None to equilibrate at each."""
 
     def init(self, start: Start) -> State:
         program = self.program
@@ -168,7 +170,7 @@ class Descent(AbstractStrategy):
         program = self.program
         answer = self._answer(point)
         model = LocalModel(program, answer, self.weight)
-        scaled = Scaled(program, self._scaling(model))
+        scaled = Scaled(program, self.scaling or equilibrate(model))
         x, y, s = scaled.scaling.apply(point)
         # The y and s of a start need not be complementary.
         y, s = select(last.pending, scaled.split(y - s)[:2], (y, s))
@@ -186,9 +188,6 @@ class Descent(AbstractStrategy):
         point = scaled.scaling.undo(Point(x, y, s))
         found = _Assessment(point, scaled.scaling, error, violation, residual)
         return found, answer, correction
-
-    def _scaling(self, model: LocalModel) -> Scaling:
-        return equilibrate(model)
 
     def _is_check_due(self, last: State) -> Flag:
         """The forward error costs an inverse, so it waits for the last step or a delay."""
@@ -246,7 +245,6 @@ class Descent(AbstractStrategy):
         )
         overdue = memory.steps >= _ROUND_STEPS
         ended = (converged | ~step.accepted | overdue) & ~jnp.any(step.raised != 0)
-        larger = _capped(_PENALTY_GROWTH * memory.penalty)
         slow = converged & (step.violation > _CONTRACTION * checkpoint.violation)
         # A failed attempt to polish costs little with a factorisation.
         near = latest.error < (0.1 if self.max_products is None else 1e-3)
@@ -254,7 +252,7 @@ class Descent(AbstractStrategy):
         updated = memory._replace(
             checkpoint=latest,
             polishing=near & step.accurate,
-            penalty=jnp.where(slow, larger, memory.penalty),
+            penalty=jnp.where(slow, _raised(memory, scaled, step), memory.penalty),
             radius=jnp.clip(radius, 0.25, 4),
             steps=code(0),
             rounds=select(overdue, Progress.start(radius), rounds),
@@ -266,7 +264,7 @@ class Descent(AbstractStrategy):
             latest=checkpoint,
             checkpoint=checkpoint,
             polishing=jnp.array(False),
-            penalty=larger,
+            penalty=_capped(_PENALTY_GROWTH * memory.penalty),
             radius=jnp.minimum(memory.radius, 1),
             rounds=memory.rounds.after(jnp.full_like(radius, jnp.inf), 1),
         )
@@ -334,6 +332,18 @@ def _corrected(
         steps=code(0),
         rounds=memory.rounds.after(jnp.full_like(latest.error, jnp.inf), 1),
     )
+
+
+def _raised(memory: DescentMemory, scaled: Scaled, step: Step) -> Scalar:
+    """The rho at which `rho norm(rows (g - s))^2` is ten times as large in the next round.
+
+    A row's factor grows with its multiplier, which does part of that work. Counting it
+    twice would leave a penalty that costs conjugate gradients dearly, and never falls.
+    """
+    gap = scaled.g(step.point.x) - step.point.s
+    rescaled = gap * memory.latest.scaling.rows / scaled.scaling.rows
+    done = jnp.clip(divide(rescaled @ rescaled, gap @ gap), 1, _PENALTY_GROWTH)
+    return _capped(_PENALTY_GROWTH / done * memory.penalty)
 
 
 def _capped(penalty: Scalar) -> Scalar:

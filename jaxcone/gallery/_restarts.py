@@ -1,9 +1,9 @@
 """Programs that bring their own starts, and the method that tries them in turn."""
 
 import abc
+import dataclasses
 from typing import ClassVar, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,7 +14,6 @@ from .._newton.solution import Start
 from .._newton.status import StepKind
 from .._nonlinear.descent import Descent
 from .._nonlinear.lagrangian import AugmentedLagrangian
-from .._nonlinear.model import LocalModel
 from .._nonlinear.problem import NonlinearProgram
 from .._nonlinear.scaling import Scaling
 from .._nonlinear.smooth import Code
@@ -37,7 +36,10 @@ class AbstractStartedProgram(NonlinearProgram):
 
     @abc.abstractmethod
     def _scaling(self) -> Scaling:
-        """The scaling that follows from the units of the data."""
+        """The scaling that follows from the units of the data.
+
+        Where the terms are products of variables, their sizes at a point mislead.
+        """
 
     def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
         return super()._prepare(start or Start(self._start(code(0))))
@@ -56,20 +58,9 @@ class Restarted(AugmentedLagrangian):
         self, problem: AbstractStartedProgram, start: Start, limits: Limits
     ) -> Outcome:
         usual = self._strategy(problem, limits)
-        steps = _InKnownUnits(
-            usual.program, usual.tol, usual.max_products, known=problem._scaling()
-        )
+        steps = dataclasses.replace(usual, scaling=problem._scaling())
         run = iterate(_Restarts(steps, problem), start, limits)
         return Outcome(run.point, run.status(limits), run.steps, run.history)
-
-
-class _InKnownUnits(Descent):
-    """Where the terms are products of variables, their sizes at a point mislead."""
-
-    known: Scaling = eqx.field(kw_only=True)
-
-    def _scaling(self, model: LocalModel) -> Scaling:
-        return self.known
 
 
 class _Restarts(AbstractStrategy):

@@ -124,14 +124,18 @@ class _Completion(AbstractStartedProgram):
         return (gain < largest(known) ** 2 / 4) & jnp.any(known != 0)
 
     def _scaling(self) -> Scaling:
-        """X and `X - Y X` have the size of the known entries, and Y has size 1."""
+        """X has the size c of the known entries and Y has size 1, so scale Y by c.
+
+        Then the variables `(X, c Y)` and the rows `(X - Y X, c (Y Y - Y), c (rank -
+        trace(Y)))` all have size c, and so have the gradient and the multipliers.
+        """
         known, mask, _ = jax.lax.stop_gradient(self.data)
         size = jnp.mean(jnp.abs(known), where=mask)
         size = power_of_two(jnp.where(size > 0, size, 1))
-        m, one = self.cone.dim, jnp.ones_like(size)
-        rows = jnp.where(jnp.arange(m) < known.size, one, size)
-        sizes = jnp.full(m, size)
-        return Scaling(one, 1 / rows[:-1], rows, sizes[:-1], sizes)
+        factors = jnp.where(jnp.arange(self.cone.dim - 1) < known.size, 1, size)
+        rows = jnp.append(factors, size)
+        x_size, y_size = jnp.full_like(factors, size), jnp.full_like(rows, size)
+        return Scaling(jnp.ones_like(size), 1 / factors, rows, x_size, y_size)
 
     def _start(self, index: Array) -> Vector:
         """The leading part of a completion of small nuclear norm, which is feasible.

@@ -52,7 +52,7 @@ _LARGEST_SLACK = 1e3
 
 
 class Scalings(NamedTuple):
-    """Units for the steps from a point. In each, the rows of J sum to about 1 at most."""
+    """Units for the steps from a point. In each, J has rows of norm about 1 at most."""
 
     usual: Units
     """x and the step that y asks for are at most 1."""
@@ -257,10 +257,12 @@ def resolved(within: AbstractSet, at: Expansion, units: Units) -> tuple[Vector, 
 def scalings_at(within: AbstractSet, at: Expansion) -> Scalings:
     """The balanced units times the levels of x and its step, or times those of y too.
 
-    A block that the first levels do not reach takes the second.
+    A block that the first levels do not reach takes the second. The balanced rows sum to
+    1, but n terms of mixed sign cancel to `1 / sqrt(n)` of that, which the gain restores.
     """
     x, y, J, balanced, terms = at
-    x, y = x / balanced.columns, finite(balanced.rows * y)
+    gain = within.by_block(J.cancellation(balanced.columns))
+    x, y = x / balanced.columns, finite(gain * balanced.rows * y)
     step = within.over(balanced.columns).project(x - y) - x
     drive = balanced.rows * terms + jnp.abs(step)
     spread = jax.vmap(functools.partial(levels, J, within, balanced))
@@ -271,10 +273,10 @@ def scalings_at(within: AbstractSet, at: Expansion) -> Scalings:
     def units(first: int) -> Units:
         row = jnp.maximum(_first_positive(rows[first], rows[1]), slack / _LARGEST_SLACK)
         column = _first_positive(jnp.maximum(columns[first], size), columns[1], row)
-        return Units(balanced.rows / row, balanced.columns * column)
+        return Units(gain * balanced.rows / row, balanced.columns * column)
 
     usual = units(0)
-    own = balanced.rows * within.by_block(terms) + slack
+    own = balanced.rows * within.by_block(terms) + slack / gain
     fine = balanced.rows / jnp.maximum(
         own, epsilon(x.dtype) * balanced.rows / usual.rows
     )

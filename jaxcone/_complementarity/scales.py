@@ -88,6 +88,10 @@ class AbstractMagnitudes(eqx.Module):
     def couplings(self, units: Units) -> Couplings:
         """How levels pass along the matrix in these units."""
 
+    @abc.abstractmethod
+    def cancellation(self, columns: Vector) -> Vector:
+        """For each row of `J diag(columns)`, its sum by `times` over its 2-norm."""
+
 
 class Entries(AbstractMagnitudes):
     """`abs(J)` from J itself."""
@@ -110,6 +114,10 @@ class Entries(AbstractMagnitudes):
             lambda columns: jnp.max(shares * columns[None, :], axis=1),
             jnp.diagonal(shares),
         )
+
+    def cancellation(self, columns: Vector) -> Vector:
+        shares = divide(self.matrix * columns[None], self.times(columns)[:, None])
+        return divide(1, jnp.sqrt(jnp.sum(shares**2, axis=1)), 1)
 
 
 class _Products(AbstractMagnitudes):
@@ -138,6 +146,10 @@ class _Products(AbstractMagnitudes):
             lambda m: passed(m, units.rows * self.times(units.columns * m)),
             jnp.zeros_like(units.rows),
         )
+
+    def cancellation(self, columns: Vector) -> Vector:
+        # Terms cancel in a product with a random vector already.
+        return jnp.ones_like(columns)
 
 
 def magnitudes(slope: LinearMap, like: Vector) -> AbstractMagnitudes:

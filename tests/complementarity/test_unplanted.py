@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
+from bench import _planted_maps as planted
 from bench import _unplanted_maps as unplanted
 from tests.heavy import check_heavy, heavy_programs
 
@@ -76,7 +77,10 @@ def check_integer_problems(bounded, dtype, seeds):
         x, _, solved = solve(bounded, dtype, *data)
         assert 0.3 < solvable.mean() < 0.7
         assert not np.any(solved & ~solvable)
-        assert unplanted.clip_error(*data, x)[solved].max() < WRONG[dtype]
+        # A point far out on a ray of solutions has the rounding error of M x.
+        terms = np.matvec(np.abs(data[0]), np.abs(x)).max(axis=1)
+        error = unplanted.clip_error(*data, x) - 2 * np.finfo(dtype).eps * terms
+        assert error[solved].max() < WRONG[dtype]
         found.extend(solved[solvable])
     assert np.mean(found) >= 0.95
 
@@ -171,3 +175,13 @@ def test_a_heavy_price_that_must_be_paid(power, dtype, rng):
     )
     assert solved.mean() >= 0.95
     assert np.abs(x[:, :2] - np.column_stack([b, a - b]))[solved].max() < WRONG[dtype]
+
+
+def test_dense_maps_whose_terms_cancel():
+    """Units that only make the rows of `abs(M)` sum to 1 solve nine in ten of these."""
+    cone = jc.Product(*[jc.Lorentz(5)] * 4)
+    M, q = planted.planted(cone, 200, monotone=False, seed=1)
+    sol = planted.solver(cone, None, 1e-6)((M, q))
+    assert sol.success.mean() >= 0.95
+    x, y = sol.x, np.matvec(M, sol.x) + q
+    assert np.abs(np.vecdot(x, y) / np.vecdot(x, x))[sol.success].max() < 1e-4

@@ -184,4 +184,5 @@ def test_dense_maps_whose_terms_cancel():
     sol = planted.solver(cone, None, 1e-6)((M, q))
     assert sol.success.mean() >= 0.95
     x, y = sol.x, np.matvec(M, sol.x) + q
-    assert np.abs(np.vecdot(x, y) / np.vecdot(x, x))[sol.success].max() < 1e-4
+    error = np.abs(x - cone.project(x - y)).max(axis=1) / (1 + np.abs(x).max(axis=1))
+    assert error[sol.success].max() < 1e-4

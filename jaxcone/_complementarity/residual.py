@@ -258,11 +258,12 @@ def scalings_at(within: AbstractSet, at: Expansion) -> Scalings:
     """The balanced units times the levels of x and its step, or times those of y too.
 
     A block that the first levels do not reach takes the second. The balanced rows sum to
-    1, but n terms of mixed sign cancel to `1 / sqrt(n)` of that, which the gain restores.
+    1, but n terms of mixed sign cancel to `1 / sqrt(n)` of that. So each row is multiplied
+    by `norm(row, 1) / norm(row, 2)`, the largest such ratio in its block.
     """
     x, y, J, balanced, terms = at
-    gain = within.by_block(J.cancellation(balanced.columns))
-    x, y = x / balanced.columns, finite(gain * balanced.rows * y)
+    cancellation = within.by_block(J.cancellation(balanced.columns))
+    x, y = x / balanced.columns, finite(cancellation * balanced.rows * y)
     step = within.over(balanced.columns).project(x - y) - x
     drive = balanced.rows * terms + jnp.abs(step)
     spread = jax.vmap(functools.partial(levels, J, within, balanced))
@@ -273,10 +274,10 @@ def scalings_at(within: AbstractSet, at: Expansion) -> Scalings:
     def units(first: int) -> Units:
         row = jnp.maximum(_first_positive(rows[first], rows[1]), slack / _LARGEST_SLACK)
         column = _first_positive(jnp.maximum(columns[first], size), columns[1], row)
-        return Units(gain * balanced.rows / row, balanced.columns * column)
+        return Units(cancellation * balanced.rows / row, balanced.columns * column)
 
     usual = units(0)
-    own = balanced.rows * within.by_block(terms) + slack / gain
+    own = balanced.rows * within.by_block(terms) + slack / cancellation
     fine = balanced.rows / jnp.maximum(
         own, epsilon(x.dtype) * balanced.rows / usual.rows
     )

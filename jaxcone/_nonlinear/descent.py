@@ -252,7 +252,9 @@ class Descent(AbstractStrategy):
         updated = memory._replace(
             checkpoint=latest,
             polishing=near & step.accurate,
-            penalty=jnp.where(slow, _raised(memory, scaled, step), memory.penalty),
+            penalty=jnp.where(
+                slow, _next_penalty(memory, scaled, step), memory.penalty
+            ),
             radius=jnp.clip(radius, 0.25, 4),
             steps=code(0),
             rounds=select(overdue, Progress.start(radius), rounds),
@@ -334,7 +336,7 @@ def _corrected(
     )
 
 
-def _raised(memory: DescentMemory, scaled: Scaled, step: Step) -> Scalar:
+def _next_penalty(memory: DescentMemory, scaled: Scaled, step: Step) -> Scalar:
     """The rho at which `rho norm(rows (g - s))^2` is ten times as large in the next round.
 
     A row's factor grows with its multiplier, which does part of that work. Counting it
@@ -342,8 +344,8 @@ def _raised(memory: DescentMemory, scaled: Scaled, step: Step) -> Scalar:
     """
     gap = scaled.g(step.point.x) - step.point.s
     rescaled = gap * memory.latest.scaling.rows / scaled.scaling.rows
-    done = jnp.clip(divide(rescaled @ rescaled, gap @ gap), 1, _PENALTY_GROWTH)
-    return _capped(_PENALTY_GROWTH / done * memory.penalty)
+    growth = jnp.clip(divide(rescaled @ rescaled, gap @ gap), 1, _PENALTY_GROWTH)
+    return _capped(_PENALTY_GROWTH / growth * memory.penalty)
 
 
 def _capped(penalty: Scalar) -> Scalar:

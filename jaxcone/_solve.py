@@ -7,26 +7,26 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import ArrayLike
 
-from ._arrays import Scalar, is_traced, stop_gradient
+from ._arrays import is_traced, stop_gradient
 from ._backend.sharding import auto_sharded
 from ._backend.tracing import jit
 from ._complementarity import Complementarity, MixedComplementarity, SmoothingNewton
 from ._conic import ConicProgram, PathFollowing
+from ._conic.arithmetic import Found, Posed
 from ._conic.kkt import fits_in_memory
 from ._conic.method import usual_start
 from ._eigen import Eigenproblem, PseudoTransient
 from ._newton.display import iteration_log
-from ._newton.driver import Limits, code
-from ._newton.implicit import differentiable
-from ._newton.solution import Answer, Solution, Start
-from ._newton.status import Status, StatusArray, StepKind
+from ._newton.solution import Solution, Start
+from ._newton.status import Status, StepKind
 from ._nonlinear import AugmentedLagrangian
 from ._problem.base import AbstractMethod, AbstractProblem, choose_limits, choose_method
 from ._problem.functions import deferred, with_current_operators
+from ._problem.matrices import is_operator, to_dense
+from ._problem.verdict import judged, with_derivatives
 
 _Prepare = Callable[[], tuple[AbstractProblem, Start | None, np.dtype]]
 
@@ -45,7 +45,8 @@ def solve(
     """Solve an eigenproblem, a program or a complementarity problem.
 
     It works under `jit`, `vmap` and every mode of differentiation. Derivatives come
-    from the implicit function theorem, and are zero where the status is not `solved`.
+    from the implicit function theorem, and are zero unless the status is `solved` or
+    `inaccurate`.
 
     Args:
         problem: What to solve.
@@ -100,7 +101,7 @@ def default_method(problem: AbstractProblem) -> AbstractMethod:
         return SmoothingNewton()
     if not isinstance(problem, ConicProgram):
         return AugmentedLagrangian()
-    if fits_in_memory(problem._form):
+    if fits_in_memory(problem._minimisation()):
         return PathFollowing()
     return AugmentedLagrangian(matrix_free=True)
 
@@ -121,68 +122,57 @@ def _read_and_solve(
     if is_traced(frozen):
         return _solve(*live, None, *settings)
     # Outside `jit`, calls with and without derivatives share the compiled solver.
-    solution = _solve_concrete(*frozen, *settings)
-    return _solve(*live, solution, *settings) if is_traced(live) else solution
+    found = _solve_concrete(*frozen, *settings)
+    if is_traced(live):
+        return _solve(*live, found, *settings)
+    return found.solution if isinstance(found, Found) else found
 
 
 @functools.partial(jit, unoptimised_up_to=1000)
 @jax.default_matmul_precision("highest")
-def _solve_concrete(prepare: _Prepare, method: Any, *settings: Any) -> Solution:
+def _solve_concrete(prepare: _Prepare, method: Any, *settings: Any) -> Solution | Found:
     problem, start, dtype = prepare()
     method = choose_method(problem, method, default_method(problem))
-    return _verified(problem, method, start, choose_limits(method, dtype, *settings))
+    return _find(problem, method, start, dtype, *settings)
 
 
 @jit
 @jax.default_matmul_precision("highest")
-def _solve(
-    prepare: _Prepare, method: Any, solution: Solution | None, *settings: Any
-) -> Solution:
-    """The solution, which may be known already, with its derivatives."""
+def _solve(prepare: _Prepare, method: Any, found: Any, *settings: Any) -> Solution:
+    """The solution, which may have been found already, with its derivatives."""
     problem, start, dtype = prepare()
     method = choose_method(problem, method, default_method(problem))
-    if solution is None:
-        limits = choose_limits(method, dtype, *settings)
-        solution = _verified(*stop_gradient((problem, method, start)), limits)
-    answer = Answer(solution.x, solution.y, solution.s, solution.value)
-    equation, root = method._equation(problem, answer)
-    answer = differentiable(equation, root, answer, solution.success)
-    return dataclasses.replace(
-        solution, x=answer.x, y=answer.y, s=answer.s, value=answer.value
-    )
+    if found is None:
+        found = _find(*stop_gradient((problem, method, start)), dtype, *settings)
+    if isinstance(problem, ConicProgram):
+        return _posed(problem, method).attach(found)
+    return with_derivatives(problem, method, found)
 
 
-def _verified(
+def _find(
     problem: AbstractProblem,
     method: AbstractMethod,
     start: Start | None,
-    limits: Limits,
-) -> Solution:
+    dtype: np.dtype,
+    *settings: Any,
+) -> Solution | Found:
+    if isinstance(problem, ConicProgram):
+        posed = _posed(problem, method)
+        return posed.find(start, choose_limits(method, posed.precision, *settings))
+    limits = choose_limits(method, dtype, *settings)
     outcome = method._run(problem, start, limits)
-    answer, residual = outcome.answer, problem._residual(outcome.answer)
-    return Solution(
-        x=answer.x,
-        y=answer.y,
-        s=answer.s,
-        value=answer.value,
-        status=StatusArray(_verdict(outcome.status, residual, limits.tol)),
-        steps=outcome.steps,
-        residual=residual,
-        history=outcome.history,
-    )
+    return judged(outcome, problem._residual(outcome.answer), limits.tol)
 
 
-def _verdict(claim: Int[Array, ""], residual: Scalar, tol: float) -> Int[Array, ""]:
-    """The status, decided by the residual on the caller's data and not by the claim."""
-
-    def among(*statuses: Status) -> Array:
-        return jnp.any(claim == np.array(statuses, np.int32))
-
-    ended = among(Status.solved, Status.stalled, Status.linear_solve_failed)
-    status = jnp.where(among(Status.solved), code(Status.stalled), claim)
-    status = jnp.where(ended & (residual <= tol**0.5), code(Status.inaccurate), status)
-    met = (ended | among(Status.max_steps, Status.inaccurate)) & (residual <= tol)
-    return jnp.where(met, code(Status.solved), status)
+def _posed(problem: ConicProgram, method: AbstractMethod) -> Posed:
+    """A factorisation needs an operator's entries, which can then be widened."""
+    if isinstance(method, PathFollowing):
+        problem = jax.tree.map(
+            lambda M: to_dense(M).astype(problem.q.dtype) if is_operator(M) else M,
+            problem,
+            is_leaf=is_operator,
+        )
+    return Posed(problem, method, problem)
 
 
 def _report(solution: Solution) -> None:

@@ -15,6 +15,9 @@ from . import platforms
 
 _Value = TypeVar("_Value")
 
+_FILLS_ACCELERATOR = 2048
+"""With fewer lanes, the time of a small problem's step is that of launching its kernels."""
+
 
 def when(needed: Flag, update: Callable[[_Value], _Value], value: _Value) -> _Value:
     """`update(value)` if needed, and `value` otherwise.
@@ -30,6 +33,40 @@ def when(needed: Flag, update: Callable[[_Value], _Value], value: _Value) -> _Va
     )[1]
 
 
+@custom_vmap
+def any_lane(flag: Flag) -> Flag:
+    """The flag, or under `vmap` whether any lane has it.
+
+    A loop on this condition does not select between each lane's old and new state.
+    """
+    return flag
+
+
+@any_lane.def_vmap
+def _any(size: int, batched: list[bool], flags: Array) -> tuple[Flag, bool]:
+    return any_lane(jnp.any(flags)), False
+
+
+@custom_vmap
+def in_lanes(state: PyTree) -> PyTree:
+    """The same arrays, which under `vmap` all get lanes if one has them.
+
+    `vmap` transforms the body of a loop once more for each part of its state that turns
+    out to need lanes. This spares it the search.
+    """
+    return state
+
+
+@in_lanes.def_vmap
+def _spread_all(size: int, batched: list, state: PyTree) -> tuple[PyTree, PyTree]:
+    state = in_lanes(jax.tree.map(partial(_spread, size), batched[0], state))
+    return state, jax.tree.map(lambda _: True, state)
+
+
+def _spread(size: int, has_axis: bool, leaf: Array) -> Array:
+    return leaf if has_axis else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+
 def when_lane(
     needed: Flag,
     update: Callable[[PyTree, _Value], _Value],
@@ -40,10 +77,10 @@ def when_lane(
     """`update(data, value)` if needed, and `value` otherwise.
 
     A batched loop runs every lane until the slowest has ended. Here the lanes in need
-    are gathered and updated `width` at a time, so a finished lane costs nothing and the
-    working set stays in cache. Data that the lanes share is not copied. An accelerator
-    prefers the whole batch at once, and a sharded batch must not be gathered, so this
-    happens on a single CPU device only. `update` must close over no array.
+    are gathered, so a finished lane costs nothing. A CPU updates `width` at a time, which
+    keeps the working set in cache, and an accelerator a quarter of a large batch. Data
+    that the lanes share is not copied. A sharded batch must not be gathered, and is
+    updated whole. `update` must close over no array.
     """
 
     if platforms.is_on_mesh((needed, data, value)):
@@ -60,12 +97,9 @@ def when_lane(
     @branch.def_vmap
     @jax.default_matmul_precision("highest")
     def gathered(size: int, batched: list, needed: Flag, data: PyTree, value: _Value):
-        def spread(has_axis: bool, leaf: Array) -> Array:
-            return (
-                leaf if has_axis else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
-            )
-
-        needed, value = jax.tree.map(spread, (batched[0], batched[2]), (needed, value))
+        needed, value = jax.tree.map(
+            partial(_spread, size), (batched[0], batched[2]), (needed, value)
+        )
         axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, batched[1])
         everywhere = jax.tree.map(lambda _: True, value)
         lanes = jax.vmap(update, (axes, 0))
@@ -76,6 +110,12 @@ def when_lane(
 
             return when(jnp.any(needed), step, value)
 
+        def on_accelerator(needed: Flag, data: PyTree, value: _Value) -> _Value:
+            if size <= _FILLS_ACCELERATOR:
+                return together(needed, data, value)
+            many = max(_FILLS_ACCELERATOR, -(-size // 4))
+            return _in_chunks(needed, lanes, batched[1], data, value, many)
+
         def on_cpu(needed: Flag, data: PyTree, value: _Value) -> _Value:
             if not platforms.has_one_cpu():
                 return together(needed, data, value)
@@ -85,7 +125,7 @@ def when_lane(
         shared = not any(jax.tree.leaves(batched[:2]))
         if shared or is_symbolic_dim(size) or size <= width:
             return together(needed, data, value), everywhere
-        choose = partial(platforms.by_platform, cpu=on_cpu, accelerator=together)
+        choose = partial(platforms.by_platform, cpu=on_cpu, accelerator=on_accelerator)
         return choose(needed, data, value), everywhere
 
     return branch(needed, data, value)

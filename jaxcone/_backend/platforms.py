@@ -16,11 +16,16 @@ _Result = TypeVar("_Result")
 
 _MOST_THREADS = 16
 
+lowering_for = jax.make_user_context(None)
+"""A context that names the platform, for a function that is traced as it is lowered."""
+
 
 def by_platform(
     *arguments: Any, cpu: Callable[..., _Result], accelerator: Callable[..., _Result]
 ) -> _Result:
-    """One of two functions of the arguments. Both are traced, and one is compiled."""
+    """One of two functions of the arguments. Both are traced unless the platform is known."""
+    if lowering_for.value is not None:
+        return (cpu if lowering_for.value == "cpu" else accelerator)(*arguments)
     return jax.lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)
 
 

@@ -202,7 +202,10 @@ def _is_small(arrays: list, computations: tuple[_Computation, ...], most: int) -
     """Whether a call runs by itself, on a CPU, on at most so many numbers."""
     if is_traced(arrays) or any(each.work > _LIGHT for each in computations):
         return False
-    if not 0 < sum(array.size for array in arrays if array is not None) <= most:
+    arrays = [array for array in arrays if array is not None]
+    # A solver may factor a matrix with a row for each entry of the longest vector.
+    longest = max((length for array in arrays for length in array.shape), default=0)
+    if not 0 < sum(array.size for array in arrays) <= most or longest**2 > 4 * most:
         return False
     # Only inside `jit` does a constant become a tracer, and JAX refuses options there.
     return not is_traced(jax.device_put(0)) and is_on_cpu(arrays)

@@ -10,7 +10,6 @@ centring is `inv(v)`, and the corrector u solves `v o u = ds o dy` for the predi
 """
 
 import abc
-import functools
 
 import equinox as eqx
 import jax
@@ -19,17 +18,16 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar, Vector, largest, matmul
+from .._arrays import Scalar, Vector, matmul
 from .._backend import lapack
 from .._linalg import jacobi
 from .algebra import AbstractAlgebra, Eigenvalues, Frame
 from .base import AbstractCone
 from .nonsymmetric import AbstractNonsymmetricCone
 from .orthant import Orthant
-from .product import padded
 from .psd import PSD, Square, _pack, smat
-from .scaling import AbstractBlockScaling, Scaling, Spectral, of_subspace
-from .subspaces import Free, Zero
+from .rows import Rows
+from .scaling import AbstractBlockScaling, Rays, Scaling, Spectral, dual_shift, is_round
 
 _EXCESS = 1e-2, 1e3
 """The range of r - 1, for a step of length 1 / r: from nearly full to of no use."""
@@ -56,29 +54,11 @@ class AbstractInteriorBlock(eqx.Module):
 
     def approach(self, ds: Vector, dy: Vector) -> Scalar:
         """The r for which `v + ds / r` or `v + dy / r` first meets the boundary."""
-        return -jnp.minimum(*jax.vmap(self.least)(jnp.stack([ds, dy])))
+        return -jnp.min(jax.vmap(self.least)(jnp.stack([ds, dy])))
 
     def least(self, h: Vector) -> Scalar:
         """The least eigenvalue of `Q(v^(-1/2)) h`, and 0 without a Jordan algebra."""
         return jnp.zeros((), h.dtype)
-
-
-class _Subspace(AbstractInteriorBlock):
-    """An equality or a free row, which has no barrier."""
-
-    scaling: Spectral
-    v: Vector
-    centring: Vector
-
-    def __init__(self, cone: Zero | Free, s: Vector, y: Vector):
-        self.scaling = of_subspace(cone, s)
-        self.v = self.centring = jnp.zeros_like(s)
-
-    def unscale(self, h: Vector) -> Vector:
-        return jnp.zeros_like(h)
-
-    def corrector(self, ds: Vector, dy: Vector) -> Vector:
-        return jnp.zeros_like(ds)
 
 
 class _Scalars(AbstractInteriorBlock):
@@ -91,7 +71,7 @@ class _Scalars(AbstractInteriorBlock):
     def __init__(self, cone: Orthant, s: Vector, y: Vector):
         self.v = jnp.where(s > 0, jnp.sqrt(s * y), jnp.nan)
         self.centring = 1 / self.v
-        self.scaling = Spectral(cone, None, y * self.centring, None)
+        self.scaling = Spectral(cone, None, y * self.centring)
 
     def unscale(self, h: Vector) -> Vector:
         return h / self.scaling.w
@@ -101,6 +81,68 @@ class _Scalars(AbstractInteriorBlock):
 
     def approach(self, ds: Vector, dy: Vector) -> Scalar:
         return -(jnp.minimum(ds, dy) * self.centring)[0]
+
+
+class _Round(AbstractInteriorBlock):
+    """The scaling of `_Jordan` in closed form, for a round cone with the axis e.
+
+    With `J x = 2 <e, x> e - x`, the inverse is `J x / det(x)`. For s and y scaled to
+    determinant 1, w is `(s + J y) / sqrt(2 + 2 <s, y>)` (Vandenberghe, "The CVXOPT linear
+    and quadratic cone program solvers").
+    """
+
+    scaling: Spectral
+    v: Vector
+    centring: Vector
+    e: Vector
+    root: Scalar
+    """`sqrt(det(v))`."""
+
+    def __init__(self, cone: AbstractCone, s: Vector, y: Vector):
+        assert cone._algebra is not None
+        self.e = e = cone._algebra._identity(s.dtype)
+        pair = jnp.stack([s, y])
+        heads, tails = jax.vmap(self._parts)(pair)
+        radii = jnp.sqrt(jnp.sum(tails * tails, axis=1))
+        roots = jnp.sqrt(heads - radii) * jnp.sqrt(heads + radii)
+        (of_s, of_y), signs = jnp.unstack(roots), np.array([[-1], [1]], s.dtype)
+        tail = jnp.sum(tails * (-signs / roots[:, None]), axis=0)
+        radius, square = jnp.sqrt(jnp.sum(tail * tail)), of_s * of_y
+        upper = (jnp.sum(heads / roots) + radius) * jax.lax.rsqrt(
+            2 + 2 * jnp.sum(s * y) / square
+        )
+        weights = jnp.sqrt(of_y / of_s) * jnp.stack(
+            [upper, 1 / upper, jnp.ones_like(upper)]
+        )
+        # Where w is a multiple of e, the weights are equal and any frame will do.
+        axis = jnp.where(radius > 0, tail / radius, 0)
+        self.scaling = Spectral(
+            Rays(), (e[None] + signs * axis[None]) * 0.5**0.5, weights
+        )
+        self.v, self.root = self.scaling.scale(s), jnp.sqrt(square)
+        self.centring = jnp.subtract(*self._parts(self.v, whole=True)) / square
+
+    def _parts(self, x: Vector, whole: bool = False) -> tuple[Array, Vector]:
+        """The parts along e, as a number unless `whole`, and across it."""
+        head = jnp.sum(self.e * x)
+        along = head * self.e
+        return along if whole else head, x - along
+
+    def unscale(self, h: Vector) -> Vector:
+        return self.scaling.weigh(1 / self.scaling.w, h)
+
+    def corrector(self, ds: Vector, dy: Vector) -> Vector:
+        heads, tails = jax.vmap(self._parts)(jnp.stack([ds, dy, self.v]))
+        (a, b, v0), (s1, y1, v1) = jnp.unstack(heads), jnp.unstack(tails)
+        tail = a * y1 + b * s1
+        head = jnp.sum(self.centring * (jnp.sum(ds * dy) * self.e + tail))
+        return head * self.e + (tail - head * v1) / v0
+
+    def least(self, h: Vector) -> Scalar:
+        (v0, v1), (h0, h1) = self._parts(self.v), self._parts(h)
+        head = jnp.sum(self.centring * h)
+        tail = h1 - (head * self.root + h0) / (v0 + self.root) * v1
+        return head - jnp.sqrt(jnp.sum(tail * tail)) / self.root
 
 
 class _Jordan(AbstractInteriorBlock):
@@ -120,7 +162,7 @@ class _Jordan(AbstractInteriorBlock):
         values, inner = algebra._decompose(algebra._scale(frame, root, y))
         w = algebra._scale(frame, root, algebra._compose(inner, jax.lax.rsqrt(values)))
         values, frame = algebra._decompose(w)
-        self.scaling = Spectral(algebra, frame, _inverse_root(algebra, values), None)
+        self.scaling = Spectral(algebra, frame, _inverse_root(algebra, values))
         self.v = self.scaling.scale(s)
         self.values, self.frame = algebra._decompose(self.v)
         self.centring = algebra._compose(self.frame, 1 / self.values)
@@ -255,34 +297,39 @@ class _Nonsymmetric(AbstractInteriorBlock):
 
 
 def _block(cone: AbstractCone, s: Vector, y: Vector) -> AbstractInteriorBlock:
-    if isinstance(cone, Zero | Free):
-        return _Subspace(cone, s, y)
     if isinstance(cone, AbstractNonsymmetricCone):
         return _Nonsymmetric(cone, s, y)
     if isinstance(cone, Orthant):
         return _Scalars(cone, s, y)
+    if is_round(cone):
+        return _Round(cone, s, y)
     return _Matrices(cone, s, y) if isinstance(cone, PSD) else _Jordan(cone, s, y)
 
 
 class Interior:
-    """All blocks of a cone at a pair (s, y)."""
+    """All blocks of a cone at a pair (s, y). Equalities have v = 0, and no barrier."""
 
     def __init__(self, cone: AbstractCone, s: Vector, y: Vector):
-        product = padded(cone)
-        self._layout = layout = product._layout
+        self.rows = rows = Rows(cone)
+        self._layout = layout = rows.layout
+        s, y = rows.on_equalities(dual_shift(s.dtype), s), rows.on_equalities(1, y)
         self._blocks = blocks = list(
-            map(jax.vmap(_block), product._groups, layout.split(s), layout.split(y))
+            map(
+                jax.vmap(_block), rows.product._groups, layout.split(s), layout.split(y)
+            )
         )
-        self.scaling = Scaling([b.scaling for b in blocks], layout, singular=False)
-        self.v = layout.join([block.v for block in blocks], s)
-        self.centring = layout.join([block.centring for block in blocks], s)
+        self.scaling = Scaling([b.scaling for b in blocks], layout, np.False_)
+        self.v = rows.on_equalities(0, layout.join([b.v for b in blocks], s))
+        self.centring = rows.on_equalities(
+            0, layout.join([b.centring for b in blocks], s)
+        )
 
     def _each(self, method: str, *vectors: Vector) -> list:
         call = jax.vmap(lambda block, *parts: getattr(block, method)(*parts))
         return list(map(call, self._blocks, *map(self._layout.split, vectors)))
 
     def unscale(self, h: Vector) -> Vector:
-        """`inv(W) h`, and 0 on equalities and free rows."""
+        """`inv(W) h`."""
         return self._layout.join(self._each("unscale", h), h)
 
     def corrector(self, ds: Vector, dy: Vector) -> Vector:
@@ -291,8 +338,8 @@ class Interior:
 
     def approach(self, ds: Vector, dy: Vector) -> Scalar:
         """The r >= 0 for which `v + ds / r` or `v + dy / r` first meets a boundary."""
-        rates = [largest(jnp.maximum(r, 0)) for r in self._each("approach", ds, dy)]
-        return functools.reduce(jnp.maximum, rates, jnp.zeros((), ds.dtype))
+        rates = self._each("approach", ds, self.rows.on_equalities(0, dy))
+        return jnp.max(jnp.concatenate([ds[:0], *rates]), initial=0)
 
 
 def centre(cone: AbstractCone, dtype: DTypeLike) -> tuple[Vector, Vector]:
@@ -301,10 +348,10 @@ def centre(cone: AbstractCone, dtype: DTypeLike) -> tuple[Vector, Vector]:
     def of_block(block: AbstractCone, zero: Vector) -> tuple[Vector, Vector]:
         if isinstance(block, AbstractNonsymmetricCone):
             return block._centre(dtype)
-        e = zero if block._algebra is None else block._algebra._identity(dtype)
-        return e, e
+        assert block._algebra is not None
+        return (block._algebra._identity(dtype),) * 2
 
-    product, zero = padded(cone), jnp.zeros(cone.dim, dtype)
-    pairs = product._map(of_block, zero)
-    s, y = (product._layout.join([pair[k] for pair in pairs], zero) for k in (0, 1))
-    return s, y
+    rows, zero = Rows(cone), jnp.zeros(cone.dim, dtype)
+    pairs = rows.product._map(of_block, zero)
+    s, y = (rows.layout.join([pair[k] for pair in pairs], zero) for k in (0, 1))
+    return rows.on_equalities(0, s), rows.on_equalities(0, y)

@@ -67,6 +67,12 @@ class Layout(eqx.Module):
 
     def split(self, x: Array) -> list[Array]:
         """One array of shape (count, width, ...) per group, from the first axis of x."""
+        if self.lengths is None and self.runs == tuple(enumerate(self.counts)) != ():
+            shapes = [*zip(self.counts, self.widths, strict=True)]
+            pieces = _cut(x, [count * width for count, width in shapes])
+            return [
+                a.reshape(*b, *x.shape[1:]) for a, b in zip(pieces, shapes, strict=True)
+            ]
         parts = []
         for rows in self.rows():
             part = _take(x, rows)
@@ -87,14 +93,17 @@ class Layout(eqx.Module):
 
     def spread(self, values: Vector, reduce: Callable = jnp.max) -> Vector:
         """Each entry replaced by the largest in its block: weights that keep the cone."""
-        parts = []
-        for rows in self.rows():
+        parts = self.split(values)
+        for k, (part, rows) in enumerate(zip(parts, self.rows(), strict=True)):
+            if rows.shape[1] == 1:
+                continue
             # A repeated entry changes no extreme, and the other reductions take a mask.
-            part = _take(values, np.where(rows < 0, rows[:, :1], rows))
-            masked = (rows < 0).any() and reduce not in (jnp.max, jnp.min)
-            mask = {"where": rows >= 0} if masked else {}
+            extreme, mask = reduce in (jnp.max, jnp.min), {}
+            if (rows < 0).any():
+                part = jnp.where(rows < 0, part[:, :1], part) if extreme else part
+                mask = {} if extreme else {"where": rows >= 0}
             total = reduce(part, axis=1, keepdims=True, **mask)
-            parts.append(jnp.broadcast_to(total, part.shape))
+            parts[k] = jnp.broadcast_to(total, part.shape)
         return self.join(parts, values)
 
     def padded(self, families: Sequence[Hashable]) -> tuple["Layout", list[int]]:
@@ -133,6 +142,12 @@ def encode(stretches: Iterable[tuple[_Item, int]]) -> tuple[tuple[_Item, int], .
 def _decode(stretches: tuple[tuple[int, int], ...]) -> np.ndarray:
     items, counts = np.array(stretches, int).reshape(-1, 2).T
     return np.repeat(items, counts)
+
+
+def _cut(x: Array, sizes: list[int]) -> Sequence[Array]:
+    if isinstance(x, np.ndarray) or len(sizes) == 1:
+        return np.split(x, np.cumsum(sizes)[:-1]) if sizes[1:] else [x]  # pyright: ignore[reportReturnType]
+    return jax.lax.split(x, sizes)
 
 
 def _take(x: Array, rows: np.ndarray) -> Array:

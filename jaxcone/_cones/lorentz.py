@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 
 from .._arrays import Vector, as_count, divide, norm
@@ -38,19 +39,19 @@ class Lorentz(AbstractSymmetricCone):
     # Whole vectors and masks fuse into fewer kernels than heads and tails would.
 
     def _identity(self, dtype: DTypeLike) -> Vector:
-        return (jnp.arange(self.n) == 0).astype(dtype)
+        return jnp.asarray(np.arange(self.n) == 0, dtype)
 
     def _tail(self, x: Vector) -> Vector:
-        return jnp.where(jnp.arange(self.n) == 0, 0, x)
+        return jnp.where(np.arange(self.n) == 0, 0, x)
 
     def _product(self, x: Vector, y: Vector) -> Vector:
-        head = jnp.arange(self.n) == 0
+        head = np.arange(self.n) == 0
         return jnp.where(head, jnp.sum(x * y), x[0] * y + y[0] * x)
 
     def _decompose(self, x: Vector) -> tuple[Eigenvalues, Vector]:
         tail = self._tail(x)
         radius = norm(tail)
-        axis = divide(tail, radius, (jnp.arange(self.n) == 1).astype(x.dtype))
+        axis = divide(tail, radius, (np.arange(self.n) == 1).astype(x.dtype))
         signs = jnp.array([-1, 1][: self._rank], x.dtype)
         return x[0] + signs * radius, axis
 
@@ -59,11 +60,8 @@ class Lorentz(AbstractSymmetricCone):
         return (upper + lower) * self._identity(frame.dtype) + (upper - lower) * frame
 
     def _pairs(self, values: Eigenvalues) -> tuple[Weights, Weights]:
-        index = jnp.arange(3)
-        return (
-            jnp.where(index == 1, values[-1], values[0]),
-            jnp.where(index == 0, values[0], values[-1]),
-        )
+        lower, upper, index = values[0], values[-1], np.arange(3)
+        return jnp.where(index == 1, upper, lower), jnp.where(index == 0, lower, upper)
 
     def _scale(self, frame: Vector, weights: Weights, h: Vector) -> Vector:
         lower, upper, across = weights
@@ -71,4 +69,4 @@ class Lorentz(AbstractSymmetricCone):
         mean, spread = (upper + lower) / 2, (upper - lower) / 2
         head = mean * h[0] + spread * along
         tail = across * h + (spread * h[0] + (mean - across) * along) * frame
-        return jnp.where(jnp.arange(self.n) == 0, head, tail)
+        return jnp.where(np.arange(self.n) == 0, head, tail)

@@ -174,6 +174,17 @@ def padded(cone: AbstractCone) -> Product:
     return _assemble([product._groups[i] for i in kept], layout, product._factors)
 
 
+def merged(product: Product, kinds: Any, into: AbstractCone) -> Product:
+    """The product with one group of `into` for its groups of these kinds and that size."""
+    groups, layout = product._groups, product._layout
+    first = [k for k, group in enumerate(groups) if isinstance(group, kinds)][:1]
+    leaders = [first[0] if isinstance(g, kinds) else k for k, g in enumerate(groups)]
+    kept = sorted(set(leaders))
+    runs = encode((kept.index(leaders[group]), count) for group, count in layout.runs)
+    layout = Layout(runs, tuple(layout.widths[k] for k in kept), layout.lengths)
+    return _assemble([into if k in first else groups[k] for k in kept], layout, ())
+
+
 def stacked(blocks: AbstractCone, count: int) -> Product:
     """The product of `count` blocks that `jax.vmap` built, in time independent of it."""
     layout, factors = (

@@ -1,32 +1,64 @@
 """The rows of a cone by the role that they play in a convex program."""
 
+import jax.numpy as jnp
 import numpy as np
 
+from .._arrays import Vector
 from .base import AbstractCone
 from .nonsymmetric import AbstractNonsymmetricCone
 from .orthant import Orthant
-from .product import padded
+from .product import Product, merged, padded
 from .subspaces import Free, Zero
+from .symmetric import AbstractSymmetricCone
 
 
 class Rows:
-    """Masks of a cone's rows. They are static, so they are rebuilt while tracing."""
+    """Masks of a cone's rows. They are static, so they are rebuilt while tracing.
+
+    Attributes:
+        product: The blocks, with all linear rows in one group of `Orthant(1)`, which is
+            then traced once. The mask `equal` tells the equalities among them. A free
+            row has been switched off, and reads 0 <= 1.
+        groups: Each of its groups, with the rows of each block; -1 is padding.
+        one_sided: The rows whose bound may be infinite.
+        jordan: The curved rows that have a Jordan algebra, once the cone is lifted.
+    """
 
     def __init__(self, cone: AbstractCone):
         product = padded(cone)
-        self.layout = layout = product._layout
-        self.groups = list(zip(product._groups, layout.rows(), strict=True))
-        """Each group of cones, with the rows of each of its blocks; -1 is padding."""
-        self.equal, self.free = self._mask(Zero), self._mask(Free)
-        self.one_sided = self._mask(Orthant) | self.free
-        """The rows whose bound may be infinite."""
+        self.equal, self.free = _mask(product, Zero), _mask(product, Free)
+        self.one_sided = _mask(product, Orthant) | self.free
         self.curved = ~(self.equal | self.one_sided)
-        self.nonsymmetric = self._mask(AbstractNonsymmetricCone)
+        self.nonsymmetric = _mask(product, AbstractNonsymmetricCone)
         self.jordan = self.curved & ~self.nonsymmetric
-        """The curved rows that have a Jordan algebra, once the cone is lifted."""
+        self.product = merged(product, Zero | Free | Orthant, Orthant(1))
+        self.layout = self.product._layout
+        self.groups = list(zip(self.product._groups, self.layout.rows(), strict=True))
 
-    def _mask(self, kind: type) -> np.ndarray:
-        mask = np.zeros(self.layout.size, bool)
-        for group, rows in self.groups:
-            mask[rows[rows >= 0]] = isinstance(group, kind)
-        return mask
+    def on_equalities(self, value: Vector | float, otherwise: Vector) -> Vector:
+        """`where(equal, value, otherwise)`."""
+        return (
+            jnp.where(self.equal, value, otherwise) if self.equal.any() else otherwise
+        )
+
+    def project(self, z: Vector, *, dual: bool = False) -> Vector:
+        """The projection onto the cone or its dual, without a derivative."""
+        parts = self.product._map(lambda c, z: _nearest(c.dual if dual else c, z), z)
+        return self.on_equalities(z if dual else 0, self.layout.join(parts, z))
+
+
+def _mask(product: Product, kind: type) -> np.ndarray:
+    mask = np.zeros(product.dim, bool)
+    for group, rows in zip(product._groups, product._layout.rows(), strict=True):
+        mask[rows[rows >= 0]] = isinstance(group, kind)
+    return mask
+
+
+def _nearest(cone: AbstractCone, z: Vector) -> Vector:
+    """`cone._project(z)`, which would also trace what its derivative needs."""
+    if isinstance(cone, Orthant):
+        return jnp.maximum(z, 0)
+    if not isinstance(cone, AbstractSymmetricCone):
+        return cone._project(z)
+    values, frame = cone._decompose(z)
+    return jnp.where(values[0] >= 0, z, cone._compose(frame, jnp.maximum(values, 0)))

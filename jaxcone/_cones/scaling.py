@@ -1,12 +1,12 @@
 """The block-diagonal H that a cone puts into a KKT system `[[P, A'], [A, -H]]`.
 
-H is 0 on an active row and infinite on an inactive one, so it is given as a pair (W, C)
-with `H = inv(W) C inv(W')`. In the unknown u, with `dy = W'u`, the system is finite:
+H is infinite on an inactive row and 0 on an active one. So a block gives a finite W with
 
-    [[P, (W A)'], [W A, -C]].
+    inv(W'W) = H + delta I,
 
-An interior-point step has C = I. A semismooth Newton step has `W = V^(1/2)` and
-`C = I - V`, where V is the Jacobian of the projection onto the dual cone.
+and the system is posed in the unknown u with `dy = W'u`. An interior-point step has
+delta = 0, except on equalities. A semismooth Newton step has `H = inv(V) - I`, where V is
+the Jacobian of the projection onto the dual cone, and delta = `dual_shift`.
 """
 
 import abc
@@ -16,23 +16,35 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 
-from .._arrays import Scalar, Vector, largest, matmul
+from .._arrays import Flag, Scalar, Vector, largest, matmul
 from .._linalg import jacobi
-from .._linalg.tolerances import rounding
+from .._linalg.tolerances import epsilon, rounding
 from .algebra import Frame, Weights
 from .barrier import dot
 from .base import AbstractCone
 from .circular import Circular, Plane, scale_plane
+from .lorentz import Lorentz
 from .nonsymmetric import AbstractNonsymmetricCone
 from .orthant import Orthant
-from .product import Layout, padded
-from .subspaces import Free, Zero
+from .product import Layout
+from .rotated import RotatedLorentz
+from .rows import Rows
 from .symmetric import AbstractSymmetricCone, _Parts, _value
 
 
+_RAYS = 2**0.5 * np.eye(2)
+
+
+def dual_shift(dtype: DTypeLike) -> float:
+    """delta. The rounding errors of `A'A / delta` must stay below it: 9e-8 in float64."""
+    return epsilon(dtype) ** 0.45
+
+
 class AbstractBlockScaling(eqx.Module):
-    """W and C for one indivisible block. The defaults are those of C = I."""
+    """W for one indivisible block."""
 
     @abc.abstractmethod
     def scale(self, h: Vector) -> Vector:
@@ -46,24 +58,14 @@ class AbstractBlockScaling(eqx.Module):
     def gain(self) -> Scalar:
         """The norm of W, to a small factor."""
 
-    def corner(self, u: Vector) -> Vector:
-        """`C u`."""
-        return u
-
-    def eliminate(self, u: Vector, shift: float) -> Vector:
-        """`(C + shift W W')^(-1/2) u`. Where C = I, the shift may be left out."""
-        return u
-
 
 class Spectral(AbstractBlockScaling):
-    """A symmetric W and C that are multiples of the identity on the same subspaces."""
+    """A symmetric W that is a multiple of the identity on each of a few subspaces."""
 
     basis: Any
     """Anything with an algebra's `_scale`."""
     frame: Frame
     w: Weights
-    c: Weights | None
-    """None stands for C = I."""
 
     def weigh(self, weights: Weights, h: Vector) -> Vector:
         """Multiply the part of h in each subspace by its weight."""
@@ -78,30 +80,14 @@ class Spectral(AbstractBlockScaling):
     def gain(self) -> Scalar:
         return largest(self.w)
 
-    def corner(self, u: Vector) -> Vector:
-        return u if self.c is None else self.weigh(self.c, u)
-
-    def eliminate(self, u: Vector, shift: float) -> Vector:
-        return u if self.c is None else self.weigh(self.elimination(shift), u)
-
-    def elimination(self, shift: float) -> Weights:
-        """The weights of `(C + shift W W')^(-1/2)`."""
-        return jax.lax.rsqrt((1 if self.c is None else self.c) + shift * self.w**2)
-
-
-def of_subspace(cone: Zero | Free, like: Vector) -> Spectral:
-    """An equality is always active, and a free row never."""
-    active = jnp.full_like(like, isinstance(cone, Zero))
-    return Spectral(Orthant(1), None, active, 1 - active)
-
 
 class Scaling(eqx.Module):
     """The scalings of all blocks of a cone, stacked group by group."""
 
     blocks: list[AbstractBlockScaling]
     layout: Layout
-    singular: bool = eqx.field(static=True)
-    """Whether C may be singular on rows other than equalities."""
+    newton: Flag | np.bool_
+    """Whether it is that of a semismooth Newton step."""
 
     def each(self, function: Callable, *vectors: Vector) -> Vector:
         """The vector of `function(block, its part of each vector)`."""
@@ -116,48 +102,47 @@ class Scaling(eqx.Module):
         """`W'u`."""
         return self.each(lambda block, u: block.transposed(u), u)
 
-    def corner(self, u: Vector) -> Vector:
-        """`C u`."""
-        return self.each(lambda block, u: block.corner(u), u)
-
-    def eliminate(self, u: Vector, shift: float) -> Vector:
-        """`(C + shift W W')^(-1/2) u`."""
-        return self.each(lambda block, u: block.eliminate(u, shift), u)
-
     def gains(self, like: Vector) -> Vector:
         """On each row, the norm of its block of W."""
         return self.each(lambda block, u: jnp.full_like(u, block.gain()), like)
 
     def uniform(self) -> "Scaling":
-        """W = C = I, in the structure of a `newton_scaling`."""
+        """W = I, in the structure of a `newton_scaling`."""
         blocks: list[Any] = self.blocks
-        units = [Spectral(b.basis, b.frame, jnp.ones_like(b.w), None) for b in blocks]
-        return Scaling([*units], self.layout, singular=False)
+        units = [Spectral(b.basis, b.frame, jnp.ones_like(b.w)) for b in blocks]
+        return Scaling([*units], self.layout, np.False_)
 
 
 def newton_scaling(
     cone: AbstractCone, z: Vector, smoothing: Scalar | None = None
 ) -> tuple[Vector, Scaling]:
-    """The projection of z onto the dual cone, and the pair for its Jacobian V there."""
-    product = padded(cone)
-    pairs = product._map(lambda block, z: _linearise(block, z, smoothing), z)
-    y = product._layout.join([y for y, _ in pairs], z)
-    return y, Scaling([block for _, block in pairs], product._layout, singular=True)
+    """The projection of z onto the dual cone, and the W for its Jacobian V there."""
+    rows = Rows(cone)
+    # An equality is as active as an inequality whose multiplier is huge.
+    active = rows.on_equalities(epsilon(z.dtype) ** -2, z)
+    pairs = rows.product._map(lambda block, z: _linearise(block, z, smoothing), active)
+    y = rows.on_equalities(z, rows.layout.join([y for y, _ in pairs], z))
+    return y, Scaling([block for _, block in pairs], rows.layout, np.True_)
 
 
 def _linearise(
     cone: AbstractCone, z: Vector, smoothing: Scalar | None
 ) -> tuple[Vector, Spectral]:
-    dual = cone.dual
-    if isinstance(cone, Zero | Free):
-        return dual._project(z), of_subspace(cone, z)
+    dual, delta, complements = cone.dual, dual_shift(z.dtype), None
+    if isinstance(dual, Orthant) and smoothing is None:
+        w = (z >= 0).astype(z.dtype) * delta**-0.5
+        return jnp.maximum(z, 0), Spectral(dual, None, w)
     if isinstance(dual, AbstractNonsymmetricCone) and smoothing is None:
-        y, frame, slopes, complements = dual._diagonalise(z)
-        return y, Spectral(_Triad(), frame, jnp.sqrt(slopes), complements)
-    if isinstance(dual, AbstractSymmetricCone):
+        basis, (y, frame, slopes, complements) = _Triad(), dual._diagonalise(z)
+    elif isinstance(dual, AbstractSymmetricCone):
         parts = _Parts(dual, z, smoothing)
         y = _value(dual, parts, z, smoothing)
         basis, frame, slopes = dual, parts.frame, parts.weights
+        if is_round(dual):
+            basis, frame = (
+                Rays(),
+                jax.vmap(dual._compose, (None, 0))(frame, _RAYS.astype(z.dtype)),
+            )
     elif isinstance(dual, Circular):
         plane = Plane(z, *dual._edge(z.dtype), smoothing)
         y, basis, frame = plane.projection, _Plane(), (plane.c, plane.s, plane.axis)
@@ -170,7 +155,22 @@ def _linearise(
         nearest = jnp.round(slopes)
         exact = jnp.abs(slopes - nearest) <= rounding(z.dtype) * z.size
         slopes = jnp.clip(jnp.where(exact, nearest, slopes), 0, 1)
-    return y, Spectral(basis, frame, jnp.sqrt(slopes), 1 - slopes)
+    complements = 1 - slopes if complements is None else complements
+    return y, Spectral(basis, frame, jnp.sqrt(slopes / (complements + delta * slopes)))
+
+
+def is_round(cone: AbstractCone) -> bool:
+    """Whether it is the cone of right angle about its identity, which has norm 1."""
+    return isinstance(cone, Lorentz | RotatedLorentz) and cone.dim > 1
+
+
+class Rays(eqx.Module):
+    """The frame of a round cone as two unit rows, and what lies across their plane."""
+
+    def _scale(self, frame: Frame, weights: Weights, h: Vector) -> Vector:
+        along, across = jax.lax.split(weights, [2, 1])
+        parts = (along - across) * jnp.sum(frame * h[None], axis=1)
+        return across * h + jnp.sum(parts[:, None] * frame, axis=0)
 
 
 class _Plane(eqx.Module):

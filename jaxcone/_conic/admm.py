@@ -39,24 +39,24 @@ def admm_start(
     """x and y after a fixed number of sweeps from zero. The arguments give shapes."""
     roles, rows = Rows(form.cone), _penalties(form, scales)
     # A row that is off stays in the matrix, with a bound that no sweep reaches.
-    b = rows * jnp.where(form.off, scales.image * growth_limit(rows.dtype), form.b)
+    b = rows * jnp.where(form.off, scales.slack * growth_limit(rows.dtype), form.b)
     columns = scales.columns
     scaled = form.with_all_rows().scaled(columns, rows)
     inverse = kkt.proximal(scaled)
 
-    def sweep(carry: tuple) -> tuple:
-        *_, z, count = carry
+    def sweep(_: int, carry: tuple) -> tuple:
+        z = carry[-1]
         y, s = form.split(z)
-        x = inverse(scaled.times_At(b - s - y) - scaled.q)
-        return x, y, z + _RELAXATION * (scaled.times_A(x) + s - b), count + 1
+        image = b - s
+        x = inverse(scaled.times_At(image - y) - scaled.q)
+        return x, y, z + _RELAXATION * (scaled.times_A(x) - image)
 
     algebras = (cone._algebra for cone, _ in roles.groups if cone.dim > 1)
     ranks = [algebra._rank for algebra in algebras if algebra is not None]
     sweeps = _SWEEPS[min(max(ranks, default=int(roles.one_sided.any())), 3)]
     sweeps = sweeps if kkt.dense else min(sweeps, _SPARSE_SWEEPS)
     # XLA would move sweeps that depend on no argument out of the branch that they are in.
-    start = x, y, jnp.where(jnp.isfinite(y), 0 * y, 0), 0
-    x, y, *_ = jax.lax.while_loop(lambda carry: carry[-1] < sweeps, sweep, start)
+    x, y, _ = jax.lax.fori_loop(0, sweeps, sweep, (x, y, jnp.where(y == y, 0 * y, 0)))
     return columns * x, rows * y
 
 

@@ -5,7 +5,8 @@
 Each zero is measured against its own terms, so that the certificate is exact for data
 within `tol` of the caller's, entry by entry. It is also measured against the margin, so
 that a solution would have to exceed the scale of the data by the factor `tol^(-2/3)`,
-or by 1 / tol where a curved block takes part.
+or by 1 / tol where a curved block takes part. The curvature `x'Px` is of second order in
+the errors of a ray, so it must be at the level of the data's rounding.
 """
 
 from typing import NamedTuple
@@ -13,22 +14,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, Int
 
-from .._arrays import Flag, Scalar, Vector, divide, largest, select
+from .._arrays import Flag, Scalar, Vector
 from .._cones.rows import Rows
-from .._linalg.tolerances import rounding
+from .._linalg.tolerances import epsilon, rounding
 from .._newton.driver import RUNNING, code
 from .._newton.status import Status
 from .equilibration import Scales
-from .form import Form, Triple
+from .form import Form, Point, Triple
+from .residuals import Assessment
 
 
 class Certificate(NamedTuple):
     """`infeasible` with `b'y = -1`, `unbounded` with `q'x = -1`, or else `RUNNING`."""
 
     status: Int[Array, ""]
-    point: Triple
+    point: Point
 
 
 def is_certificate(status: Int[Array, ""]) -> Flag:
@@ -36,75 +38,85 @@ def is_certificate(status: Int[Array, ""]) -> Flag:
     return (status == int(Status.infeasible)) | (status == int(Status.unbounded))
 
 
-def certify(
-    form: Form, scales: Scales, x: Vector, y: Vector, tol: float
-) -> Certificate:
-    """Whether x or y proves anything, once its negligible entries are set to zero.
+def certificate_errors(
+    form: Form, scales: Scales, point: Triple, at: Assessment
+) -> tuple[Scalar, Scalar]:
+    """A cheap measure of how near y and x are to one: the errors over the margin."""
+
+    def relative(error: Scalar, value: Scalar) -> Scalar:
+        return jnp.where(value < 0, error / -value, jnp.inf)
+
+    of_y, of_x = jnp.vdot(scales.x, jnp.abs(at.Aty)), jnp.vdot(scales.x, jnp.abs(at.Px))
+    of_x += jnp.vdot(scales.multiplier, jnp.abs(form.by_row(at.Ax + point.s)))
+    return relative(of_y, jnp.vdot(form.b, point.y)), relative(
+        of_x, jnp.vdot(form.q, point.x)
+    )
+
+
+def certify(form: Form, scales: Scales, x: Array, y: Array, tol: float) -> Certificate:
+    """The first certificate among the rows of x and y, with negligible entries dropped.
 
     An iterate only approaches the zeros of a certificate, and a row whose terms all
-    tend to zero never becomes small beside them. Entries below `tol` are dropped, and
+    tend to zero never becomes small beside them. Entries below `tol` are set to zero, and
     failing that only those at the level of rounding, since a certificate may have such.
     """
-    cuts = jnp.array([tol, rounding(x.dtype)], x.dtype)
-    both = jax.vmap(lambda cut: _certify(form, scales, x, y, cut, tol))(cuts)
-    first, second = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in (0, 1))
-    return select(first.status == RUNNING, second, first)
+    x, y = (jnp.repeat(jnp.atleast_2d(rows), 2, axis=0) for rows in (x, y))
+    cuts = np.resize(np.array([tol, rounding(x.dtype)], x.dtype), len(x))
+    found = jax.vmap(lambda *each: _certify(form, scales, *each, tol))(x, y, cuts)
+    first = jnp.argmax(found.status != RUNNING).astype(jnp.uint32)
+    return jax.tree.map(lambda leaf: leaf[first], found)
 
 
 def _certify(
     form: Form, scales: Scales, x: Vector, y: Vector, cut: Scalar, tol: float
 ) -> Certificate:
-    roles = Rows(form.cone)
-    spread, curved = roles.layout.spread, roles.curved
-    x = _without_negligible(x, jnp.abs(x) / scales.columns, cut)
-    y = jnp.where(form.off, 0, y)
-    y = _without_negligible(y, spread(jnp.abs(y)) / scales.rows, cut)
-    x, y = (divide(v, jnp.abs(jnp.sum(c * v))) for v, c in ((x, form.q), (y, form.b)))
-    Ax, x_size, y_size = form.times_A(x), jnp.abs(x), spread(jnp.abs(y))
-    s, polar = jax.vmap(form.cone._project)(jnp.stack([-Ax, -y]))
+    roles, noise = Rows(form.cone), rounding(scales.precision)
+    spread, n = roles.layout.spread, x.size
 
-    terms, on_curved = form.times_At(y_size, absolute=True), jnp.any(curved & (y != 0))
-    infeasible = _proves(form.b * y, form.times_At(y), terms, scales.x, on_curved, tol)
-    infeasible &= jnp.all(jnp.abs(polar) <= tol * y_size)
+    def normalised(v: Vector, sizes: Vector, costs: Vector) -> tuple[Vector, Flag]:
+        """With the margin -1, and whether that stands out from its own terms."""
+        v = jnp.where(sizes > cut * jnp.max(sizes, initial=0), v, 0)
+        margin = -jnp.vdot(costs, v)
+        clear = margin > tol * jnp.sum(jnp.abs(costs * v))
+        return jnp.where(clear, v / margin, 0), clear
 
-    multiplier = jnp.where(jnp.isinf(scales.multiplier), 0, scales.multiplier)
-    rows = spread(form.times_A(x_size, absolute=True))
-    unbounded = _proves(
-        form.q * x,
-        jnp.append(form.times_P(x), Ax + s),
-        jnp.append(form.times_P(x_size, absolute=True), rows),
-        jnp.append(scales.x, multiplier),
-        np.pad(curved, (x.size, 0)),
-        tol,
+    y = form.by_row(y)
+    x, descends = normalised(x, jnp.abs(x) / scales.columns, form.q)
+    y, separates = normalised(y, spread(jnp.abs(y)) / scales.rows, form.b)
+    Px, Ax, x_size, y_size = (
+        form.times_P(x),
+        form.times_A(x),
+        jnp.abs(x),
+        spread(jnp.abs(y)),
     )
+    s, polar = jnp.unstack(jax.vmap(roles.project)(-jnp.stack([Ax, y])))
 
-    status = jnp.where(unbounded, code(Status.unbounded), RUNNING)
-    status = jnp.where(infeasible, code(Status.infeasible), status)
-    return Certificate(status, Triple(x, y, s))
-
-
-def _without_negligible(vector: Vector, sizes: Vector, cut: Scalar) -> Vector:
-    return jnp.where(sizes > cut * largest(sizes), vector, 0)
-
-
-def _proves(
-    margins: Vector,
-    errors: Vector,
-    terms: Vector,
-    typical: Vector,
-    curved: ArrayLike,
-    tol: float,
-) -> Flag:
-    """Whether margins that sum to -1 outweigh the errors, even for a distant solution.
-
-    In a curved block, an entry is not measured against its own terms alone. A vector of
-    size t can lie 1 / t outside and still seem a certificate, so t is limited there.
-    """
-    errors, noise = jnp.abs(errors), rounding(errors.dtype)
-    resolved = typical * jnp.where(errors > noise * terms, errors, 0)
-    strict = (resolved <= tol) & (typical * terms <= (8 * noise) ** -0.5)
+    # The zeros of y, and then those of x.
+    errors = jnp.abs(jnp.concatenate([form.times_At(y), Px, Ax + s]))
+    curvature = form.times_P(x_size, absolute=True)
+    rows = spread(form.times_A(x_size, absolute=True))
+    terms = jnp.concatenate([form.times_At(y_size, absolute=True), curvature, rows])
+    typical = jnp.concatenate([scales.x, scales.x, scales.multiplier])
+    resolved, reach = (
+        typical * jnp.where(errors > noise * terms, errors, 0),
+        typical * terms,
+    )
     # Entries that cancel must not be so large that their rounding hides the margin.
-    loose = (resolved <= tol ** (2 / 3)) & (noise * typical * terms <= tol ** (1 / 3))
-    outweighed = jnp.where(curved, strict, loose)
-    stands_out = jnp.sum(margins) < -tol * jnp.sum(jnp.abs(margins))
-    return stands_out & jnp.all((errors <= tol * terms) & outweighed)
+    small = (resolved <= tol ** (2 / 3)) & (reach <= tol ** (1 / 3) / noise)
+    if roles.curved.any():
+        # A vector of size t can lie 1 / t outside a curved cone and seem a certificate.
+        on_curved = jnp.full(n, jnp.any(roles.curved & (y != 0)))
+        strict = (resolved <= tol) & (reach <= (8 * noise) ** -0.5)
+        small = jnp.where(
+            jnp.append(on_curved, np.pad(roles.curved, (n, 0))), strict, small
+        )
+    of_y, of_x = jnp.split(small & (errors <= tol * terms), [n])
+
+    flat = jnp.vdot(x, Px) <= 2 * epsilon(scales.precision) * jnp.vdot(
+        x_size, curvature
+    )
+    status = jnp.where(descends & flat & of_x.all(), code(Status.unbounded), RUNNING)
+    infeasible = separates & jnp.all(jnp.append(of_y, jnp.abs(polar) <= tol * y_size))
+    return Certificate(
+        jnp.where(infeasible, code(Status.infeasible), status), Point(x, y, s)
+    )

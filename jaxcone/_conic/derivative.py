@@ -1,26 +1,18 @@
 """The equation that gives a conic program's derivatives, exact or smoothed."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
-from .._arrays import (
-    Flag,
-    Scalar,
-    Vector,
-    divide,
-    largest,
-    norm,
-    power_of_two,
-    stop_gradient,
-)
+from .._arrays import Flag, Scalar, Vector, largest, norm, stop_gradient
 from .._backend.lanes import when_lane
+from .._backend.staging import staged
+from .._cones.base import AbstractCone
+from .._cones.rows import Rows
 from .._cones.scaling import newton_scaling
 from .._linalg.dense import AbstractInverse
-from .._linalg.tolerances import epsilon, growth_limit, half_precision, rounding
+from .._linalg.refinement import least_squares
+from .._linalg.tolerances import epsilon, growth_limit, half_precision
 from .._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
 from .._newton.implicit import AbstractEquation
 from .._newton.line_search import backtrack
@@ -28,20 +20,14 @@ from .._newton.solution import Answer
 from .._newton.status import Status
 from .._problem.matrices import diagonal_of, times
 from .form import Form, Triple
-from .kkt import AbstractKKT, Factors
-from .polish import full_step
+from .kkt import AbstractKKT
 from .residuals import Balance
-
-_MEMORY = 6
-"""A derivative needs all digits from one solve, so it refines for longer than a step."""
-_ROUNDS = 6
-"""Each shrinks the part of a right-hand side that no step can meet by eps / shift."""
 
 
 class ProjectionEquation(AbstractEquation):
-    """`P x + q + A'y = 0` and `A x + s = b` in (x, z), with y = project(z), s = y - z.
+    """`P x + q + A'y = 0`, `A x + s = b` and `y = project(y - s)` onto the dual cone.
 
-    The root is in the balanced units of the solution, which are held fixed.
+    The root is (x, y, s) in the balanced units of the solution, which are held fixed.
     """
 
     form: Form
@@ -53,60 +39,55 @@ class ProjectionEquation(AbstractEquation):
     kkt: AbstractKKT
     smoothing: Scalar | None
 
-    def _point(self, root: Vector) -> Triple:
-        x, z = jnp.split(root, [self.form.q.size])
-        y = self.form.cone.dual._project(z, self.smoothing)
-        return Triple(x, y, y - z)
-
     def residual(self, root: Vector) -> Vector:
-        return self.balance.form(self.form).errors(*self._point(root))
+        _, y, s = point = _parts(self.form, root)
+        # Most derivatives never need this traced, as the solve below stands for it.
+        gap = y - staged(_project, y, self.form.cone, y - s, self.smoothing, dtype=None)
+        return jnp.concatenate([*self.balance.form(self.form).errors(point), gap])
 
     def answer(self, root: Vector) -> Answer:
-        form, (x, y, s) = self.form, self.balance.unscale(self._point(root))
-        y, Ax = jnp.where(form.off, 0, y), times(form.A, x)
+        form, (x, y, s) = self.form, self.balance.unscale(_parts(self.form, root))
+        y, Ax = form.by_row(y), times(form.A, x)
         # The Lagrangian equals the objective at every root and is stationary there. So
         # its derivative is a subgradient also where x or y is not unique.
-        value = jnp.sum(x * (form.times_P(x) / 2 + form.q)) + jnp.sum(
-            y * (Ax + s - form.b)
-        )
+        value = jnp.vdot(x, form.times_P(x) / 2 + form.q) + jnp.vdot(y, Ax + s - form.b)
         s = jnp.where(form.off, self.bounds - Ax, s)
         return Answer(x, y, s, self.sign * value + self.offset)
 
     def inverse(self, root: Vector) -> AbstractInverse:
-        z = root[self.form.q.size :]
-        return _Inverse(self.balance.form(self.form), self.kkt, z, self.smoothing)
-
-    def root(self, point: Triple) -> Vector:
-        """That of a solution, or the smoothed one beside it; NaN if there is none."""
-        x, y, s = self.balance.scale(point)
-        root = jnp.append(x, y - s)
-        if self.smoothing is None:
-            return root
-        limits = Limits(tol=epsilon(x.dtype) ** 0.75, max_steps=100)
-        run = iterate(_Centring(stop_gradient(self)), root, limits)
-        return jnp.where(run.residual <= half_precision(x.dtype), run.point, jnp.nan)
+        _, y, s = _parts(self.form, root)
+        return _Inverse(self.balance.form(self.form), self.kkt, y - s, self.smoothing)
 
 
-def equilibrated(balance: Balance, form: Form, active: Bool[Array, " m"]) -> Balance:
+def _project(cone: AbstractCone, z: Vector, smoothing: Scalar | None) -> Vector:
+    return cone.dual._project(z, smoothing)
+
+
+def _parts(form: Form, root: Vector) -> Triple:
+    return Triple(*jax.lax.split(root, [form.q.size, form.b.size, form.b.size]))
+
+
+def equilibrated(balance: Balance, form: Form, active: Flag) -> Balance:
     """The balance, with each short column of the Newton matrix lengthened to 1.
 
     A variable that happens to lie near zero has a small balanced unit, though its
     derivative is not small. That alone would make the matrix look nearly singular.
     """
-    scaled = balance.form(form)
-    lengths = scaled.times_At(active.astype(form.q.dtype), absolute=True)
+    columns, rows = balance
+    lengths = form.times_At(active * rows, absolute=True)
     if form.P is not None:
-        lengths += scaled.by_column(jnp.sqrt(jnp.abs(diagonal_of(form.P))))
-    gains = jnp.clip(divide(1, lengths), 1, growth_limit(lengths.dtype))
-    gains = jnp.append(power_of_two(gains), jnp.ones_like(form.b))
-    return Balance(gains * balance.factors, gains * balance.sizes)
+        lengths += jnp.sqrt(jnp.abs(diagonal_of(form.P)))
+    longest = growth_limit(columns.dtype) * columns
+    return Balance(
+        jnp.where(lengths > 0, jnp.clip(1 / lengths, columns, longest), columns), rows
+    )
 
 
 class _Inverse(AbstractInverse):
-    """The Jacobian in (dx, dz), through the symmetric system in (dx, dy).
+    """The Jacobian, through the symmetric system in (dx, dy).
 
-    Its second row is `A dx + dy - dz = r2`, which gives dz. Each solve factorises, so
-    that a batch never holds the factors of all its lanes at once.
+    Its last row is `(I - V) dy + V ds = r3`, so `dy - r3` and `ds - r3` solve the system
+    without r3. Each solve factorises, so that a batch never holds all its factors at once.
     """
 
     form: Form
@@ -115,104 +96,98 @@ class _Inverse(AbstractInverse):
     smoothing: Scalar | None
 
     def _symmetric(self, r1: Vector, r2: Vector) -> tuple[Vector, Vector]:
-        def solve(at: _Inverse, rhs: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-            _, scaling = newton_scaling(at.form.cone, at.z, at.smoothing)
-            factors = at.kkt.factor(at.form, scaling)
-            step = _least_squares(factors, jnp.append(rhs[0], scaling.scale(rhs[1])))
-            dx, u = jnp.split(step, [rhs[0].size])
-            return dx, scaling.transposed(u)
-
-        return when_lane(jnp.array(True), solve, self, (r1, r2), self.kkt.lanes)
+        return when_lane(
+            jnp.array(True), _solve_symmetric, self, (r1, r2), self.kkt.lanes
+        )
 
     def solve(self, rhs: Vector) -> Vector:
-        r1, r2 = jnp.split(rhs, [self.form.q.size])
-        dx, dy = self._symmetric(r1, r2)
-        return jnp.append(dx, self.form.times_A(dx) + dy - r2)
+        r1, r2, r3 = _parts(self.form, rhs)
+        dx, dy = self._symmetric(r1 - self.form.times_At(r3), r2 - r3)
+        return jnp.concatenate([dx, dy + r3, r2 - self.form.times_A(dx)])
 
     def solve_transposed(self, rhs: Vector) -> Vector:
-        c1, c2 = jnp.split(rhs, [self.form.q.size])
-        u, w = self._symmetric(c1 + self.form.times_At(c2), c2)
-        return jnp.append(u, w - c2)
+        c1, c2, c3 = _parts(self.form, rhs)
+        u, w = self._symmetric(c1 - self.form.times_At(c3), c2)
+        return jnp.concatenate([u, w + c3, c2 - self.form.times_A(u) - w])
 
 
-def _least_squares(factors: Factors, rhs: Vector) -> Vector:
-    """The solution of the KKT system, in least squares if it is singular; or else NaN.
+def _solve_symmetric(at: _Inverse, rhs: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+    """The solution of the KKT system, in least squares if it is singular."""
+    (r1, r2), (_, scaling) = rhs, newton_scaling(at.form.cone, at.z, at.smoothing)
+    factors = at.kkt.factor(at.form, scaling)
+    # In these units, each block of W has a norm of at most 1.
+    gains = jnp.append(jnp.ones_like(r1), jnp.maximum(scaling.gains(r2), 1))
+    step = least_squares(
+        lambda u: factors.times(u / gains) / gains,
+        lambda r: factors.solve(r * gains) * gains,
+        jnp.append(r1, scaling.scale(r2)) / gains,
+        positive=r1.size,
+    )
+    dx, u = jnp.split(step / gains, [r1.size])
+    return dx, scaling.transposed(u)
 
-    Refinement leaves the part of the right-hand side that lies in the null space, and
-    that part, divided by the shift, pollutes the solution. So it is taken out and the
-    solve begun again.
+
+def rooted(
+    equation: ProjectionEquation, point: Triple
+) -> tuple[ProjectionEquation, Vector]:
+    """The equation and its root: the solution, or the smoothed point beside it.
+
+    Without a strictly feasible point there is no such root, and the smoothing is dropped.
     """
-    factors = dataclasses.replace(factors, memory=max(factors.memory, _MEMORY))
-    eps, noise, size = epsilon(rhs.dtype), 2 * rounding(rhs.dtype), largest(rhs)
-
-    def again(carry: tuple) -> tuple:
-        met, _, _, count = carry
-        step, residual, correction = factors.refined(met, noise * size, relative=eps)
-        exact = largest(residual) <= 2 * noise * (size + largest(step))
-        null = jnp.where(
-            jnp.arange(rhs.size) < factors.form.q.size, correction, -correction
-        )
-        null = divide(null, norm(null))
-        met = jnp.where(exact, met, met - jnp.sum(null * residual) * null)
-        return met, step, exact, count + 1
-
-    def unfinished(carry: tuple) -> Flag:
-        return ~carry[2] & (carry[3] < _ROUNDS)
-
-    start = rhs, jnp.zeros_like(rhs), jnp.array(False), 0
-    met, step, *_ = jax.lax.while_loop(unfinished, again, start)
-    return jnp.where(_is_least_squares(factors, rhs, rhs - met, step), step, jnp.nan)
-
-
-def _is_least_squares(
-    factors: Factors, rhs: Vector, dropped: Vector, step: Vector
-) -> Flag:
-    """Whether the step meets all but the dropped part, and K vanishes on that."""
-    unmet, size = rhs - factors.times(step), largest(rhs)
-    tolerance = half_precision(rhs.dtype)
-    allowed = tolerance * size + max(tolerance, factors.shift) * largest(unmet)
-    allowed += epsilon(rhs.dtype) * largest(step)  # The rounding of K step itself.
-    vanishes = largest(factors.times(unmet)) <= 8 * allowed
-    # A heavy weight leaves P eigenvalues below the shift. Curvature tells them from zeros
-    # more sharply, as it is of second order in the errors of a null vector.
-    dx = dropped[: factors.form.q.size]
-    curvature = jnp.sum(dx * factors.form.times_P(dx))
-    flat = curvature <= rounding(rhs.dtype) * jnp.sum(dropped**2)
-    flat |= largest(dropped) <= 8 * tolerance * size
-    # Beside a huge step, a residual at the level of rounding may still be most of `rhs`.
-    resolved = largest(unmet - dropped) <= tolerance**0.5 * size
-    return vanishes & flat & resolved
+    x, y, s = equation.balance.scale(point)
+    exact = jnp.concatenate([x, y, s])
+    if equation.smoothing is None:
+        return equation, exact
+    centring = _Centring(stop_gradient(equation), jnp.append(x, y - s))
+    run = iterate(centring, centring.first, Limits(epsilon(x.dtype) ** 0.75, 100))
+    found = run.residual <= half_precision(x.dtype)
+    smoothing = jnp.where(found, equation.smoothing, 0)
+    root = jnp.where(found, jnp.concatenate(centring.point(run.point)), exact)
+    return eqx.tree_at(lambda e: e.smoothing, equation, smoothing), root
 
 
 class _Centring(AbstractStrategy):
-    """Damped Newton steps to the root of the smoothed equations."""
+    """Damped Newton steps in (x, z = y - s) to the root of the smoothed equations."""
 
     equation: ProjectionEquation
+    first: Vector
+
+    @property
+    def form(self) -> Form:
+        return self.equation.balance.form(self.equation.form)
+
+    def point(self, root: Vector) -> Triple:
+        x, z = jnp.split(root, [self.form.q.size])
+        y = _project(self.form.cone, z, self.equation.smoothing)
+        return Triple(x, y, y - z)
 
     def _error(self, root: Vector) -> Scalar:
         """Relative to the terms at the solution, or to those that smoothing adds."""
-        equation = self.equation
-        assert equation.smoothing is not None
-        sizes = equation.balance.sizes + jnp.sqrt(equation.smoothing)
-        return norm(equation.residual(root) / sizes) / root.size**0.5
+        form, smoothing = self.form, self.equation.smoothing
+        assert smoothing is not None
+        x, z = jnp.split(jnp.abs(self.first), [form.q.size])
+        top = form.times_P(x, absolute=True) + form.times_At(z, absolute=True) + x
+        bottom = Rows(form.cone).layout.spread(form.times_A(x, absolute=True) + z)
+        sizes = jnp.append(top + jnp.abs(form.q), bottom + jnp.abs(form.b))
+        sizes += jnp.sqrt(smoothing) + epsilon(x.dtype) * largest(sizes)
+        return norm(jnp.append(*form.errors(self.point(root))) / sizes) / root.size**0.5
 
     def init(self, start: Vector) -> State:
         return State(start, self._error(start))
 
     def step(self, state: State) -> State:
-        equation = self.equation
-        form = equation.balance.form(equation.form)
-        x, z = jnp.split(state.point, [form.q.size])
-        y, scaling = newton_scaling(form.cone, z, equation.smoothing)
-        factors = equation.kkt.factor(form, scaling)
-        *target, ok = full_step(factors, x, y, form.errors(x, y, y - z))
-        step = jnp.concatenate(target) - state.point
+        form, point = self.form, self.point(state.point)
+        inverse = _Inverse(
+            form, self.equation.kkt, point.y - point.s, self.equation.smoothing
+        )
+        g, r = form.errors(point)
+        dx, dy = _solve_symmetric(inverse, (-g, -r))
+        step = jnp.append(dx, dy + r + form.times_A(dx))
 
         def evaluate(length: Scalar) -> tuple[Scalar, Vector]:
             root = state.point + length * step
             return self._error(root), root
 
         trial = backtrack(evaluate, state.residual, -state.residual, tries=20)
-        failure = jnp.where(ok, code(Status.stalled), code(Status.linear_solve_failed))
-        status = jnp.where(trial.accepted, RUNNING, failure)
+        status = jnp.where(trial.accepted, RUNNING, code(Status.stalled))
         return State(trial.result, trial.merit, status=status)

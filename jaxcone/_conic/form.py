@@ -4,17 +4,21 @@ import dataclasses
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._arrays import Scalar, Vector
+from .._arrays import Flag, Scalar, Vector
 from .._cones.base import AbstractCone
+from .._cones.rows import Rows
 from .._linalg.dense import Matrix
 from .._problem.matrices import (
     Linear,
     Sparse,
     absolute_times,
     is_operator,
+    rescaled,
     times,
     to_dense,
 )
@@ -43,22 +47,28 @@ class Point(eqx.Module):
     n: int = eqx.field(static=True)
 
     def __init__(
-        self, x: Vector, y: Vector, s: Vector, tau: ArrayLike = 1, kappa: ArrayLike = 1
+        self, x: Vector, y: Vector, s: Vector, tau: ArrayLike = 1, kappa: ArrayLike = 0
     ):
         scalars = (jnp.full(1, scalar, x.dtype) for scalar in (tau, kappa))
         self.entries, self.n = jnp.concatenate([x, y, s, *scalars]), x.size
 
     def parts(self) -> tuple[Triple, Scalar, Scalar]:
         """(x, y, s), tau and kappa."""
-        entries, n = self.entries, self.n
-        middle = (n + entries.size - 2) // 2
-        triple = Triple(entries[:n], entries[n:middle], entries[middle:-2])
-        return triple, entries[-2], entries[-1]
+        n, m = self.n, (self.entries.size - self.n - 2) // 2
+        x, y, s, tau, kappa = jax.lax.split(self.entries, [n, m, m, 1, 1])
+        return Triple(x, y, s), tau.reshape(()), kappa.reshape(())
+
+    def only(self, multiplier: Flag) -> Self:
+        """With zeros for x and s if `multiplier` is set, and else for y."""
+        n, m = self.n, (self.entries.size - self.n - 2) // 2
+        of_y, of_x = np.repeat([[0, 1, 0, 1], [1, 0, 1, 1]], [n, m, m, 2], axis=1) > 0
+        kept = jnp.where(multiplier, of_y, of_x)
+        return jax.tree.map(lambda entries: jnp.where(kept, entries, 0), self)
 
     def normalised(self) -> Triple:
         """`(x, y, s) / tau`."""
-        triple, tau, _ = self.parts()
-        return Triple(*(part / tau for part in triple))
+        point = jax.tree.map(lambda entries: entries / entries[-2:-1], self)
+        return point.parts()[0]
 
 
 class Form(eqx.Module):
@@ -78,14 +88,22 @@ class Form(eqx.Module):
     """The rows that cannot bind. They read `0 x <= b` with a finite b > 0."""
     columns: Vector | None = None
     rows: Vector | None = None
+    """0 on the rows that are off."""
+    weight: Scalar | None = None
+    """A factor of the stored P."""
     ridge: Vector | None = None
-    """A diagonal that is added to the stored P."""
+    """A diagonal that is added to that product."""
 
     def scaled(self, columns: Vector, rows: Vector) -> Self:
         """The program in `x / columns`, `y / rows` and `s * rows`."""
         assert self.columns is None
         q, b = columns * self.q, rows * self.b
+        rows = self.by_row(rows)
         return dataclasses.replace(self, q=q, b=b, columns=columns, rows=rows)
+
+    def regularised(self, weight: Scalar, ridge: Vector) -> Self:
+        """With `weight` times the objective, plus `sum(ridge * x^2) / 2`."""
+        return dataclasses.replace(self, q=weight * self.q, weight=weight, ridge=ridge)
 
     def with_all_rows(self) -> Self:
         """With no row off, so that its matrices do not depend on b."""
@@ -110,14 +128,20 @@ class Form(eqx.Module):
 
     def by_row(self, vector: Vector) -> Vector:
         """`rows * vector`, and 0 on the rows that are off."""
-        return jnp.where(
-            self.off, 0, vector if self.rows is None else self.rows * vector
+        return (
+            jnp.where(self.off, 0, vector) if self.rows is None else self.rows * vector
         )
+
+    def weighted(self, vector: Vector) -> Vector:
+        """`weight * vector`."""
+        return vector if self.weight is None else self.weight * vector
 
     def times_P(self, x: Vector, *, absolute: bool = False) -> Vector:
         """`P x`, or `abs(P) x`."""
         multiply, x = absolute_times if absolute else times, self.by_column(x)
-        image = jnp.zeros_like(x) if self.P is None else multiply(self.P, x)
+        image = (
+            jnp.zeros_like(x) if self.P is None else self.weighted(multiply(self.P, x))
+        )
         return self.by_column(image if self.ridge is None else image + self.ridge * x)
 
     def times_A(self, x: Vector, *, absolute: bool = False) -> Vector:
@@ -131,27 +155,25 @@ class Form(eqx.Module):
         return self.by_column(multiply(self.A, self.by_row(y), transposed=True))
 
     def matrices(self) -> tuple[Matrix, Matrix]:
-        """The P and A that are meant, with every entry stored."""
-        dtype, n = self.q.dtype, self.q.size
-        columns = self.by_column(jnp.ones_like(self.q))
-        rows = self.by_row(jnp.ones_like(self.b))
-        P = (
-            jnp.zeros((n, n), dtype)
-            if self.P is None
-            else to_dense(self.P).astype(dtype)
-        )
-        P = P if self.ridge is None else P + jnp.diag(self.ridge)
+        """The P, without the ridge, and the A that are meant, with every entry stored."""
+        columns, rows, dtype = self.columns, self.rows, self.q.dtype
+        assert columns is not None and rows is not None
+        P = jnp.zeros((columns.size,) * 2, dtype)
+        P = P if self.P is None else to_dense(self.P).astype(dtype)
         A = to_dense(self.A).astype(dtype)
-        return columns[:, None] * P * columns[None, :], rows[:, None] * A * columns[
-            None, :
-        ]
+        return rescaled(P, self.weighted(columns), columns), rescaled(A, rows, columns)  # pyright: ignore[reportReturnType]
 
-    def errors(self, x: Vector, y: Vector, s: Vector) -> Vector:
-        """`P x + q + A'y` and `A x + s - b`, end to end."""
-        gradient = self.times_P(x) + self.q + self.times_At(y)
-        return jnp.concatenate([gradient, s - (self.b - self.times_A(x))])
+    def proximal_term(self) -> Vector | float:
+        """The ridge, in these units."""
+        return 0 if self.ridge is None else self.by_column(self.by_column(self.ridge))
+
+    def errors(self, point: Triple, tau: Scalar | None = None) -> tuple[Vector, Vector]:
+        """`P x + A'y + q tau` and `A x + s - b tau`. None stands for tau = 1."""
+        (x, y, s), q, b = point, self.q, self.b
+        q, b = (q, b) if tau is None else (tau * q, tau * b)
+        return self.times_P(x) + q + self.times_At(y), s - (b - self.times_A(x))
 
     def split(self, z: Vector) -> tuple[Vector, Vector]:
         """The complementary y and s with `y - s = z`, by Moreau's decomposition."""
-        y = self.cone.dual._linearise(z)[0]
+        y = Rows(self.cone).project(z, dual=True)
         return y, y - z

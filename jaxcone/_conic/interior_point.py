@@ -22,207 +22,101 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._arrays import Flag, Scalar, Vector, largest
+from .._arrays import LinearMap, Scalar, Vector
 from .._cones.interior import Interior, centre
-from .._cones.rows import Rows
 from .._linalg.tolerances import epsilon
 from .equilibration import Scales
 from .form import Form, Point, Triple
-from .kkt import FORCING, AbstractKKT
-from .residuals import Balance, typical_slack
+from .step import AbstractStep, Border, Direction, Errors, Moved
 
-_RESOLVED = 0.8
-"""As a power of eps: a relative error that no tolerance in use can notice."""
 _SPREAD = 0.4
 """As a power of 1 / eps: how far a multiplier may exceed costs that it must resolve."""
 
 
-def path_weights(form: Form, scales: Scales) -> tuple[Vector, Scalar]:
-    """Each block's share of mu along the path, and the first mu.
+class CentralPath(NamedTuple):
+    """The points with `s o y = mu weights e`.
 
-    The shares are 1, except for blocks far lighter than the heaviest. On the central
-    path itself, those would get multipliers that swamp their own costs.
+    The weights are 1, except for blocks far lighter than the heaviest. With equal
+    weights, those would get multipliers that swamp their own costs.
     """
-    own = scales.image * scales.multiplier
-    own = jnp.where(form.off | ~(own > 0), jnp.inf, own)
-    mu = jnp.max(scales.x * scales.gradient)
-    return jnp.minimum(epsilon(own.dtype) ** -_SPREAD * own / mu, 1), mu
+
+    weights: Vector
+    degree: Scalar
+    """`(s'y + tau kappa) / mu`."""
+    origin: Point
+    """The one whose slacks and multipliers are as large as the data suggest."""
+
+    @classmethod
+    def of(cls, form: Form, scales: Scales) -> "CentralPath":
+        """The path for a program."""
+        s, y = centre(form.cone, form.b.dtype)
+        own = form.by_row((scales.slack - jnp.abs(form.b)) * scales.multiplier)
+        mu = jnp.max(scales.x * scales.gradient)
+        weights = jnp.minimum(epsilon(scales.precision) ** -_SPREAD * own / mu, 1)
+        weights = jnp.where(own > 0, weights, 1)
+        y, x = weights * y, jnp.zeros_like(form.q)
+        origin = Point(x, y * mu / scales.slack, s * scales.slack, 1, mu)
+        return cls(weights, jnp.vdot(s, y) + 1, origin)
 
 
-def initial_point(form: Form, scales: Scales) -> Point:
-    """A point of the path whose slacks and multipliers are as large as the data suggest."""
-    s, y = centre(form.cone, form.b.dtype)
-    slack, (weights, mu) = typical_slack(form, scales), path_weights(form, scales)
-    return Point(jnp.zeros_like(form.q), y * (weights * mu / slack), s * slack, 1, mu)
-
-
-class _Direction(NamedTuple):
-    """The remainder, with ds and dy in scaled coordinates, and the step along it."""
-
-    dx: Vector
-    dy: Vector
-    ds: Vector
-    theta: Scalar
-    t: Scalar
-    t_kappa: Scalar
-    """dkappa / kappa."""
-    longest: Scalar
-    """The longest step that stays in the cones, up to 2."""
-
-
-class _Target(NamedTuple):
-    """The terms of the linearised equations that do not depend on the step."""
-
-    sigma: Scalar
-    rhs: Vector
-    """`-(ds + dy) - 2 theta v`."""
-    gap: Scalar
-    """`theta (s'y + tau kappa) - rx'dx + ry'dy`."""
-    pair: Scalar
-    """`dtau / tau + dkappa / kappa`."""
-
-
-class _Linearisation:
-    """The embedding at one point, in balanced units, with its factored KKT system."""
+class InteriorStep(AbstractStep):
+    """Mehrotra's step from a point inside the cones."""
 
     def __init__(
-        self,
-        form: Form,
-        kkt: AbstractKKT,
-        weights: Vector,
-        sizes: Vector,
-        point: Triple,
-        tau: Scalar,
-        kappa: Scalar,
+        self, form: Form, path: CentralPath, point: Triple, tau: Scalar, kappa: Scalar
     ):
-        self.form, self.point, self.tau, self.kappa = form, point, tau, kappa
-        x, y, s = point
-        self.cone = cone = Interior(form.cone, s, y)
-        self.factors = kkt.factor(form, cone.scaling)
-        rx = form.times_P(x) + form.times_At(y) + form.q * tau
-        self.ry = ry = form.times_A(x) + s - form.b * tau
-        self.residual = jnp.append(rx, cone.scaling.scale(ry))
-        self.gap = jnp.sum(cone.v**2) + tau * kappa
-        self.weights, self.sizes = weights, sizes
-        self.degree = jnp.sum(weights * jnp.multiply(*centre(form.cone, x.dtype))) + 1
-        self.proportional = jnp.pad(2 * cone.v, (x.size, 0)) - self.residual
-        """The part of the right-hand side that theta multiplies."""
+        self.path, self.point, self.tau, self.kappa = path, point, tau, kappa
+        self.cone = Interior(form.cone, point.s, point.y)
+        self.scaling = self.cone.scaling
 
-    def predictor_and_corrector(self) -> tuple[_Direction, Flag]:
-        """Mehrotra's direction, and whether its system was solved.
-
-        Three solves are rounds of a loop, so that they are compiled once: for the part
-        proportional to theta, for the predictor, and for the corrector.
-        """
-        v, n, zero = self.cone.v, self.point.x.size, jnp.zeros_like(self.tau)
-
-        def one_round(carry: tuple) -> tuple:
-            count, last, unit, ok = carry
-            target = self._target(last, centred=count == 2)
-            rhs = jnp.where(count == 0, self.proportional, jnp.pad(target.rhs, (n, 0)))
-            step = self.factors.approximate(rhs)
-            return count + 1, *jax.lax.cond(
-                count == 0,
-                lambda: (last, step, ok),
-                lambda: self._direction(target, unit, step, refined=count == 2),
-            )
-
-        dx, dy = jnp.zeros_like(self.point.x), jnp.zeros_like(v)
-        blank = _Direction(dx, dy, dy, zero, zero, zero, zero)
-        start = 0, blank, jnp.zeros_like(self.residual), jnp.array(True)
-        _, direction, _, ok = jax.lax.while_loop(lambda c: c[0] < 3, one_round, start)
-        return direction, ok
-
-    def _target(self, predictor: _Direction, centred: Flag) -> _Target:
-        """Where to aim, given a predictor; one of zeros gives the predictor's own aim."""
-        cone, v, t = self.cone, self.cone.v, predictor.t
-        sigma = jnp.where(centred, (1 - jnp.minimum(predictor.longest, 1)) ** 3, 0)
-        mu, pair = sigma * self.gap / self.degree, self.tau * self.kappa
-        corrector = jax.lax.cond(
-            centred,
-            lambda: cone.corrector(predictor.ds + t * v, predictor.dy + t * v),
-            lambda: jnp.zeros_like(v),
+    def system(self, errors: Errors, solve: LinearMap) -> tuple[Vector, Scalar, Border]:
+        """That of the corrector. The predictor only guides it, and is not refined."""
+        cone, v, (rx, _, ry), pair = (
+            self.cone,
+            self.cone.v,
+            errors,
+            self.tau * self.kappa,
         )
-        pair_corrector = pair * t * predictor.t_kappa
-        return _Target(
-            sigma,
-            rhs=(2 * sigma - 1) * v + corrector - mu * self.weights * cone.centring,
-            gap=(1 - sigma) * self.gap - jnp.sum(v * corrector) - pair_corrector,
-            pair=(mu - pair_corrector) / pair - 1,
-        )
+        gap = jnp.vdot(v, v) + pair
+        column, row = jnp.append(-rx, 2 * v - ry), jnp.append(rx, -ry)
+        both = jnp.stack([column, jnp.pad(-v, (rx.size, 0))])
+        unit, constant = jnp.unstack(jax.vmap(solve)(both))
+        theta = (gap + jnp.vdot(row, constant)) / (gap - jnp.vdot(row, unit))
 
-    def _direction(
-        self, target: _Target, unit: Vector, constant: Vector, refined: Flag
-    ) -> tuple[_Direction, Vector, Flag]:
-        """The remainder `theta * unit + constant`, by the equation for t."""
-        v, n = self.cone.v, self.point.x.size
-        signed = jnp.where(jnp.arange(unit.size) < n, self.residual, -self.residual)
-        theta = (target.gap + jnp.sum(signed * constant)) / (
-            self.gap - jnp.sum(signed * unit)
-        )
-        step = theta * unit + constant
-        # The predictor only guides the corrector, so it does without refinement.
-        step, ok = jax.lax.cond(
-            refined,
-            lambda: self.factors.solve(
-                theta * self.proportional + jnp.pad(target.rhs, (n, 0)),
-                self._accuracy(),
-                guess=step,
-            ),
-            lambda: (step, jnp.array(True)),
-        )
-        dx, dy = jnp.split(step, [n])
-        ds, t = -(target.rhs + 2 * theta * v) - dy, theta - (1 - target.sigma)
-        rate = self.cone.approach(ds + t * v, dy + t * v)
-        rate = jnp.maximum(jnp.maximum(rate, 0.5), jnp.maximum(-t, t - target.pair))
-        direction = _Direction(dx, dy, ds, theta, t, target.pair - t, 1 / rate)
-        return direction, unit, ok
+        t, dy = theta - 1, (theta * unit + constant)[rx.size :]
+        dy += t * v
+        ds = cone.rows.on_equalities(0, -v - dy)
+        self.sigma = (1 - 1 / jnp.maximum(self._rate(ds, dy, t, -1 - t), 1)) ** 3
 
-    def _accuracy(self) -> Vector:
-        """For each row, a share of the relative error in rx, or in ry, times its terms."""
-        errors = self.factors.weighted(self.residual) / self.sizes
-        least = self.tau * epsilon(errors.dtype) ** _RESOLVED
-        return self.sizes * jnp.concatenate(
-            [
-                jnp.full_like(part, FORCING * largest(part) + least)
-                for part in jnp.split(errors, [self.point.x.size])
-            ]
-        )
+        mu = self.sigma * gap / self.path.degree
+        corrector, pair_corrector = cone.corrector(ds, dy), pair * t * (-1 - t)
+        self.pair = (mu - pair_corrector) / pair - 1
+        """`dtau / tau + dkappa / kappa`."""
+        self.target = mu * self.path.weights * cone.centring - v - corrector
+        """`ds + dy` for the whole step."""
+        rhs = -self.target - 2 * (1 - self.sigma) * v
+        last = (1 - self.sigma) * gap - jnp.vdot(v, corrector) - pair_corrector
+        return jnp.pad(rhs, (rx.size, 0)), last, Border(column, row, gap, unit)
 
-    def moved(
-        self, direction: _Direction, length: Scalar
-    ) -> tuple[Triple, Scalar, Scalar]:
-        """The new point, tau and kappa."""
-        dy = self.cone.scaling.transposed(direction.dy)
+    def _rate(self, ds: Vector, dy: Vector, t: Scalar, t_kappa: Scalar) -> Scalar:
+        """1 over the maximum step, for whole steps in s and y, and relative ones."""
+        return jnp.maximum(self.cone.approach(ds, dy), -jnp.minimum(t, t_kappa))
+
+    def moved(self, errors: Errors, direction: Direction) -> Moved:
+        dx, u, dy, theta, Adx = direction
+        cone, t = self.cone, theta - (1 - self.sigma)
+        along, t_kappa = t * cone.v, self.pair - t
+        whole = cone.rows.on_equalities(0, self.target - u - along)
+        longest = 1 / jnp.maximum(self._rate(whole, u + along, t, t_kappa), 0.5)
+        # A short step means a poorly centred point, which should keep off the boundary.
+        length = jnp.minimum((0.9 + 0.09 * jnp.minimum(longest, 1)) * longest, 1)
+
         # Unscaling loses eps / mu on a curved symmetric block, where W mixes its largest
         # and smallest weights. Elsewhere it keeps a tiny slack clear of the solve's errors.
-        ds = self.cone.unscale(direction.ds)
-        if (mixed := Rows(self.form.cone).jordan).any():
-            linear = -direction.theta * self.ry - self.form.times_A(direction.dx)
-            ds = jnp.where(mixed, linear, ds)
-        keep = 1 + length * direction.t
-        steps = zip(self.point, (direction.dx, dy, ds), strict=True)
+        ds = cone.unscale(whole - along)
+        if cone.rows.jordan.any():
+            ds = jnp.where(cone.rows.jordan, -theta * errors.ry - Adx, ds)
+        keep, steps = 1 + length * t, zip(self.point, (dx, dy, ds), strict=True)
         point = Triple(*(keep * a + length * da for a, da in steps))
-        return point, keep * self.tau, (1 + length * direction.t_kappa) * self.kappa
-
-
-def interior_point_step(
-    form: Form, kkt: AbstractKKT, balance: Balance, weights: Vector, point: Point
-) -> tuple[Point, Flag]:
-    """One step from a point inside the cones, and whether its systems were solved."""
-    triple, tau, kappa = point.parts()
-    at = _Linearisation(
-        balance.form(form),
-        kkt,
-        weights,
-        balance.sizes,
-        balance.scale(triple),
-        tau,
-        kappa,
-    )
-    direction, ok = at.predictor_and_corrector()
-    # A short step means a poorly centred point, which should keep off the boundary.
-    fraction = 0.9 + 0.09 * jnp.minimum(direction.longest, 1)
-    length = jnp.minimum(fraction * direction.longest, 1)
-    triple, tau, kappa = at.moved(direction, length)
-    return Point(*balance.unscale(triple), tau, kappa), ok
+        kappa = (1 + length * t_kappa) * self.kappa
+        return point, keep * self.tau, kappa

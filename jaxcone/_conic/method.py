@@ -1,33 +1,37 @@
 """The default method for conic programs."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
 from .._arrays import Scalar, as_choice, as_real, is_traced, select, stop_gradient
+from .._backend.lanes import when
 from .._cones.lifting import lift
-from .._newton.driver import RUNNING, Limits, code, iterate
+from .._cones.rows import Rows
+from .._newton.driver import RUNNING, Limits, code
 from .._newton.solution import Start
 from .._newton.status import Status
 from .._problem.base import AbstractMethod, Outcome
+from .admm import admm_start
 from .certificates import certify, is_certificate
-from .convexity import convexity_of
+from .convexity import convexity_of, is_saddle
+from .interior_point import CentralPath
 from .kkt import always_fits, choose_kkt
 from .lifting import Lifted
-from .phases import Phases
+from .loop import Loop
+from .passes import run_passes
 from .problem import ConicProgram
-
-_WHOLE_UP_TO = 600
-"""Beyond this order, eliminating the cone rows saves more than it costs in accuracy."""
+from .residuals import Terms, verify
 
 
 class PathFollowing(AbstractMethod):
-    """The default for a `ConicProgram`: an interior-point path, then Newton steps.
+    """The default for a `ConicProgram`: interior-point steps, then Newton steps.
 
-    The path converges from anywhere or finds a certificate. Semismooth Newton steps on
+    The former converge from anywhere or find a certificate. Semismooth Newton steps on
     the projection equations then give exact complementarity. A warm start, or a strictly
     convex objective, tries Newton steps first.
 
@@ -37,6 +41,8 @@ class PathFollowing(AbstractMethod):
             point where `s o y = mu e`. They do not vanish at inactive constraints.
         sparse: Whether to factor the KKT systems as sparse matrices. None does so where
             the data are sparse and that is predicted to be faster.
+        dtype: The arithmetic, float32 or float64. None is float64 for any data, except
+            on a TPU. The results keep the data's dtype.
 
     Example:
         >>> def nearest(b, method):  # to 0, with x <= b
@@ -49,13 +55,18 @@ class PathFollowing(AbstractMethod):
 
     smoothing: Scalar | None
     sparse: bool | None = eqx.field(static=True)
+    dtype: np.dtype | None = eqx.field(static=True)
     _solves: ClassVar = (ConicProgram,)
     _max_steps: ClassVar = 200
 
     def __init__(
-        self, *, smoothing: ArrayLike | None = None, sparse: bool | None = None
+        self,
+        *,
+        smoothing: ArrayLike | None = None,
+        sparse: bool | None = None,
+        dtype: DTypeLike | None = None,
     ):
-        self.sparse = as_choice("sparse", sparse)
+        self.sparse, self.dtype = as_choice("sparse", sparse), _as_arithmetic(dtype)
         self.smoothing = mu = (
             None if smoothing is None else as_real("smoothing", smoothing)
         )
@@ -74,40 +85,80 @@ class PathFollowing(AbstractMethod):
             return self._run_directly(problem, start, limits)
         lifted = Lifted(problem, lifting)
         start = None if start is None else lifted.start(start)
-        outcome = self._run_directly(lifted.program()._prepare(None)[0], start, limits)
+        program = lifted.program()._equilibrated(problem._scales.precision)
+        outcome = self._run_directly(program, start, limits)
         answer, claim = lifted.answer(outcome.answer), outcome.status
         # A certificate of the lifted program counts once it holds for the caller's.
-        status, proof = certify(
-            problem._form, problem._scales, answer.x, answer.y, limits.tol
+        found = certify(problem._form, problem._scales, answer.x, answer.y, limits.tol)
+        holds = is_certificate(claim) & (found.status != RUNNING)
+        status = jnp.where(is_certificate(claim), code(Status.stalled), claim)
+        status = jnp.where(holds, found.status, status)
+        answer = problem._reported(
+            select(holds, found.point.parts()[0], answer), status
         )
-        proved = is_certificate(claim) & (status != RUNNING)
-        status = jnp.where(
-            proved,
-            status,
-            jnp.where(is_certificate(claim), code(Status.stalled), claim),
-        )
-        answer = problem._reported(select(proved, proof, answer), status)
         return Outcome(answer, status, outcome.steps, outcome.history)
 
     def _run_directly(
         self, problem: ConicProgram, start: Start | None, limits: Limits
     ) -> Outcome:
-        scales, guess = problem._scales, None
-        if start is not None:
-            guess = start.x, jnp.zeros_like(problem.b) if start.y is None else start.y
-        form, *kkts = choose_kkt(problem._form, scales, self.sparse, _WHOLE_UP_TO)
+        scales = problem._scales
+        form, kkt = choose_kkt(problem._form, scales, self.sparse)
+        guess = jnp.zeros_like(form.q), jnp.zeros_like(form.b)
+        started = convex = np.True_
+        if start is None:
+            started = np.False_
+        else:
+            guess = start.x, guess[1] if start.y is None else start.y
+            started = jnp.isfinite(jnp.sum(start.x))
         convexity = None if form.P is None else convexity_of(form.P, scales)
-        warm = jnp.array(guess is not None and jnp.isfinite(jnp.sum(guess[0])))
-        phases = Phases(form, scales, kkts, convexity, limits.tol, warm)
-        run = iterate(phases, guess, limits)
-        status = run.status(limits)
-        point = select(is_certificate(status), run.state.point, run.point).normalised()
-        answer = problem._reported(point, status)
         if convexity is not None:
-            status = problem._unless_saddle(
-                answer, status, ~convexity.exact, limits.tol
+            convex = convexity.tolerated
+            # A nonsymmetric projection costs about as much as an interior-point step.
+            if not Rows(form.cone).nonsymmetric.any():
+                cold = convexity.strict & ~started
+                guess = when(cold, lambda at: admm_start(form, scales, kkt, *at), guess)
+                started |= cold
+
+        loop = Loop(form, scales, kkt, CentralPath.of(form, scales), limits)
+        progress, certificate, *_ = run_passes(loop, guess, started, convex)
+        certified = certificate.status != RUNNING
+        point = select(certified, certificate.point, progress.best).normalised()
+        # The steps measure all but the distances from the cones, which on linear rows are 0.
+        if limits.max_steps and not Rows(form.cone).curved.any():
+            residual, balance = (
+                progress.residual,
+                Terms.of(form, scales, point).balance(form),
             )
-        return Outcome(answer, status, run.steps, run.history)
+        else:
+            residual, balance = verify(form, scales, point)
+
+        status = jnp.where(
+            progress.score < jnp.inf, code(Status.stalled), code(Status.nonfinite)
+        )
+        status = jnp.where(
+            progress.steps < limits.max_steps, status, code(Status.max_steps)
+        )
+        if convexity is not None:
+            doubtful = ~convexity.exact & (residual <= limits.tol**0.5)
+            convex &= ~is_saddle(form, scales, balance, point, doubtful)
+            status = jnp.where(convex, status, code(Status.nonconvex))
+        status = jnp.where(certified, certificate.status, status)
+        answer = problem._reported(point, status)
+        return Outcome(
+            answer, status, progress.steps, progress.history, (residual, balance)
+        )
+
+
+def _as_arithmetic(dtype: Any) -> np.dtype | None:
+    if dtype is None:
+        return None
+    for allowed in map(np.dtype, (np.float32, np.float64)):
+        if isinstance(dtype, str | type | np.dtype) and dtype in (
+            allowed,
+            allowed.name,
+        ):
+            return allowed
+    raise TypeError(f"`dtype` must be float32, float64 or None, got {dtype!r}.")
 
 
 def usual_start(problem: ConicProgram, start: Start | None) -> Start | None:

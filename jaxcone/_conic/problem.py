@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from .._arrays import Flag, Scalar, Vector, as_real, as_vector, stop_gradient
-from .._backend.lanes import when_lane
+from .._arrays import Scalar, Vector, as_real, as_vector, stop_gradient
 from .._cones.base import AbstractCone, as_cone
 from .._cones.rows import Rows
 from .._linalg.sparse import Pattern
@@ -34,14 +33,11 @@ from .._problem.matrices import (
     with_pattern,
 )
 from .convexity import is_saddle
-from .derivative import ProjectionEquation, equilibrated
+from .derivative import ProjectionEquation, equilibrated, rooted
 from .equilibration import Scales, scales_of
 from .form import Form, Triple, is_tiny
 from .kkt import choose_kkt
-from .residuals import Assessment, assess
-
-_WHOLE_UP_TO = 3000
-"""A derivative takes one factorisation, so it affords the accurate one up to this order."""
+from .residuals import Balance, verify
 
 
 class ConicProgram(AbstractProblem):
@@ -78,6 +74,8 @@ class ConicProgram(AbstractProblem):
     _patterns: tuple[Pattern | None, ...] = eqx.field(static=True, repr=False)
     """Those of P and A, recorded while their indices are concrete."""
     _known_scales: Scales | None = eqx.field(repr=False)
+    _balance: Balance | None = eqx.field(repr=False)
+    """That of the solution, once there is one."""
 
     def __init__(
         self,
@@ -121,7 +119,7 @@ class ConicProgram(AbstractProblem):
         self.P = None if P is None else cast(matrices["P"], dtype)
         self.maximize = bool(maximize)
         self._patterns = self._read_patterns((None, None))
-        self._known_scales = None
+        self._known_scales = self._balance = None
         if P is not None and is_triangular(P):
             warnings.warn(
                 "`P` is triangular, but only its symmetric part counts, so the entries "
@@ -158,20 +156,22 @@ class ConicProgram(AbstractProblem):
             return jnp.zeros_like(x)
         return (times(self.P, x) + times(self.P, x, transposed=True)) / 2
 
-    def _answer(self, x: Vector, y: Vector, s: Vector) -> Answer:
-        return Answer(
-            x, y, s, jnp.sum(x * (self._times_P(x) / 2 + self.q)) + self.offset
-        )
-
     def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
         dtype = self.q.dtype
-        prepared = eqx.tree_at(
-            lambda problem: problem._known_scales,
-            self,
-            self._scales,
-            is_leaf=lambda node: node is None,
-        )
-        return prepared, fit_start(start, self.q.size, self.b.size, dtype), dtype
+        return self, fit_start(start, self.q.size, self.b.size, dtype), dtype
+
+    def _equilibrated(self, precision: np.dtype | None = None) -> Self:
+        """With its scales, for data that were rounded to `precision`."""
+        if self._known_scales is not None:
+            return self
+        form = stop_gradient(self)._minimisation().for_products()
+        return self._given(scales_of(form, precision or self.q.dtype))
+
+    def _given(self, scales: Scales, balance: Balance | None = None) -> Self:
+        problem = copy.copy(self)
+        object.__setattr__(problem, "_known_scales", scales)
+        object.__setattr__(problem, "_balance", balance)
+        return problem
 
     def _minimisation(self) -> Form:
         """The data with the objective to minimise, and no row switched off."""
@@ -179,13 +179,13 @@ class ConicProgram(AbstractProblem):
         if self.P is not None:
             P = symmetric_part(with_pattern(self.P, self._patterns[0]), self._sign)
         A, off = with_pattern(self.A, self._patterns[1]), jnp.zeros(self.b.shape, bool)
-        return Form(P, self._sign * self.q, A, self.b, self.cone, off)
+        return Form(P, -self.q if self.maximize else self.q, A, self.b, self.cone, off)
 
     @property
     def _scales(self) -> Scales:
-        if self._known_scales is not None:
-            return self._known_scales
-        return scales_of(stop_gradient(self)._minimisation().for_products())
+        scales = self._equilibrated()._known_scales
+        assert scales is not None
+        return scales
 
     @property
     def _form(self) -> Form:
@@ -206,49 +206,45 @@ class ConicProgram(AbstractProblem):
         (x, y, s), off = point, self._scales.off
         unbounded = jnp.equal(status, int(Status.unbounded))
         s = jnp.where(off, jnp.where(unbounded, 0, self.b) - times(self.A, x), s)
-        value = self._answer(x, y, s).value
+        value = self.offset + jnp.vdot(
+            x, self.q if self.P is None else times(self.P, x) / 2 + self.q
+        )
         value = jnp.where(status == int(Status.infeasible), self._sign * jnp.inf, value)
         value = jnp.where(unbounded, -self._sign * jnp.inf, value)
         return Answer(x, jnp.where(off, 0, y), s, value)
 
-    def _assess(self, answer: Answer) -> Assessment:
+    def _verify(self, answer: Answer, verified: Any = None) -> tuple[Scalar, Balance]:
+        """The residual, and the units that balance the answer."""
         form = self._form.for_products()
-        return assess(form, self._scales, self._triple(answer), in_cones=False)
-
-    def _residual(self, answer: Answer) -> Scalar:
+        residual, balance = verified or verify(form, self._scales, self._triple(answer))
         # A row that is off must hold all the same, and carry no multiplier.
         holds = (Rows(self.cone).free | (answer.s >= 0)) & (answer.y == 0)
-        residual = self._assess(answer).residual
-        return jnp.where(jnp.all(holds | ~self._scales.off), residual, residual + 1)
+        return jnp.where(jnp.any(form.off > holds), residual + 1, residual), balance
 
-    def _unless_saddle(
-        self, answer: Answer, status: Int[Array, ""], doubtful: Flag, tol: float
-    ) -> Int[Array, ""]:
+    def _unless_saddle(self, answer: Answer, status: Array, tol: float) -> Array:
         """`nonconvex` at a saddle, which a P within the tolerated margin may have."""
-        residual, _, balance = self._assess(answer)
-        saddle = when_lane(
-            doubtful & (residual <= tol**0.5),
-            lambda data, _: is_saddle(*data),
-            (self._form.for_products(), balance, self._triple(answer)),
-            jnp.array(False),
-        )
+        (residual, balance), point = self._verify(answer), self._triple(answer)
+        form, near = self._form.for_products(), residual <= tol**0.5
+        saddle = is_saddle(form, self._scales, balance, point, near)
         return jnp.where(saddle, code(Status.nonconvex), status)
+
+    def _residual(self, answer: Answer) -> Scalar:
+        return self._equilibrated()._verify(answer)[0]
 
     def _equation(
         self, answer: Answer, method: AbstractMethod
     ) -> tuple[AbstractEquation, Vector]:
         smoothing = getattr(method, "smoothing", None)
         if smoothing is not None:
-            smoothing = jax.lax.stop_gradient(smoothing.astype(self.q.dtype))
-        sparse = getattr(method, "sparse", None)
-        form, _, kkt = choose_kkt(self._form, self._scales, sparse, _WHOLE_UP_TO)
-        fixed, roles = stop_gradient(self), Rows(self.cone)
-        active = (roles.layout.spread(jnp.abs(answer.y)) > 0) | roles.equal
-        balance = equilibrated(
-            fixed._assess(answer).balance,
-            fixed._form.for_products(),
-            active | (smoothing is not None),
-        )
+            smoothing = smoothing.astype(self.q.dtype)
+        # Rounded data have the derivative that the same numbers would have in float64.
+        scales = dataclasses.replace(self._scales, precision=self.q.dtype)
+        form, kkt = choose_kkt(self._form, scales, getattr(method, "sparse", None))
+        roles = Rows(self.cone)
+        active = roles.layout.spread(jnp.abs(answer.y)) > 0
+        active |= roles.equal | (smoothing is not None)
+        assert self._balance is not None
+        balance = equilibrated(self._balance, stop_gradient(form), active)
         equation = ProjectionEquation(
             form,
             self.b,
@@ -258,4 +254,4 @@ class ConicProgram(AbstractProblem):
             stop_gradient(kkt),
             smoothing,
         )
-        return equation, equation.root(self._triple(answer))
+        return rooted(equation, self._triple(answer))

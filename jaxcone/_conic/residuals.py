@@ -1,33 +1,33 @@
 """How far a point is from solving a conic program, variable by variable and block by block.
 
-With X and G the cautious scales of the variables and the gradient, and Y
-that of the multiplier, let
-`x^ = max(abs(x), X)`. The terms of each block of rows, of each entry of the gradient and
-of the objective, and the least multiplier that each block would notice, are
+With the scales X and G, and `x^ = max(abs(x), X)`, the objective has the size
+`f = abs(q)' x^ + abs(x'Px) + G'X`. Each equation has terms t at the point, and terms t0
+that no cancellation can inflate:
 
-    rho = max over the block of abs(b) + abs(A) x^,
-    gamma = abs(q) + abs(P) x^ + abs(A)' abs(y) + G,
-    omega = abs(q)' x^ + x^' abs(P) x^ + G'X,
-    eta = max(abs(y), 1 / max(abs(A) (1 / gamma), rho / omega, 1 / Y)), over the block.
+    r = A x + s - b:     t = abs(b) + abs(A) x^,          t0 at the x that the data allow
+    g = P x + q + A'y:   t = abs(q) + abs(P) x^ + abs(A)' abs(y) + G,    t0 at X and y = 0
 
-For `r = A x + s - b` and `g = P x + q + A'y`, the residual is the largest of
+Multipliers grow with the objective, so the last t0 is multiplied by the square root of
+f over its size at X. An equation's scale, rho for r and gamma for g, is
+`min(t, sqrt(t t0), eps^(-1/3) t0)` for the data's eps. With
+`omega = f + min(eps^(1/4) x^'t, eps^(-1/5) f)` and
+`eta = max(abs(y), 1 / (abs(A) (1 / gamma) + t / omega))`, the residual is the largest of
 
     abs(r) / rho,    abs(g) / gamma,    abs(<s, y>) / (rho eta) on each block,
     (abs(s'y) + abs(y'r) + abs(x'g)) / omega,
 
-and of the distances of s and y from their cones, over rho and eta. The first two are the
-backward error of Oettli and Prager. No iterate raises a denominator to more than
-`growth_limit` times what the data suggest, so a diverging one excuses nothing.
+and of the distances of s and y from their cones, over rho and eta. No entry of r or g
+counts as less than one rounding of its terms.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
-from .._arrays import Scalar, Vector, power_of_two
+from .._arrays import Scalar, Vector
 from .._cones.rows import Rows
-from .._linalg.tolerances import growth_limit
+from .._linalg.tolerances import epsilon
 from .equilibration import Scales
 from .form import Form, Triple
 
@@ -36,129 +36,125 @@ class Balance(NamedTuple):
     """Units in which each variable is as large as its gradient, and s as large as y.
 
     They equilibrate the KKT matrix at one point, whatever the data's units and weights.
-    Both vectors list the variables and then the rows.
     """
 
-    factors: Vector
-    """`sqrt(x^ / gamma)` and `sqrt(eta / rho)`, as powers of two."""
-    sizes: Vector
-    """gamma and rho in these units."""
-
-    @classmethod
-    def between(cls, primal: Vector, dual: Vector) -> "Balance":
-        """From the sizes of (x, y) and of the equations that pair with them."""
-        factors = power_of_two(jnp.sqrt(primal) / jnp.sqrt(dual))
-        return cls(factors, factors * dual)
+    columns: Vector
+    rows: Vector
 
     def form(self, form: Form) -> Form:
         """The program in these units."""
-        return form.scaled(*jnp.split(self.factors, [form.q.size]))
+        return form.scaled(*self)
 
     def scale(self, point: Triple) -> Triple:
         """A point in these units."""
-        columns, rows = jnp.split(self.factors, [point.x.size])
-        return Triple(point.x / columns, point.y / rows, point.s * rows)
+        return Triple(point.x / self.columns, point.y / self.rows, point.s * self.rows)
 
     def unscale(self, point: Triple) -> Triple:
         """A point in the caller's units."""
-        columns, rows = jnp.split(self.factors, [point.x.size])
-        return Triple(point.x * columns, point.y * rows, point.s / rows)
+        return Triple(point.x * self.columns, point.y * self.rows, point.s / self.rows)
+
+
+class Terms(NamedTuple):
+    """The absolute terms of the equations at a point."""
+
+    x: Vector
+    """x^."""
+    y: Vector
+    """`abs(y)`, the largest of each block."""
+    rows: Vector
+    gradient: Vector
+
+    @classmethod
+    def of(cls, form: Form, scales: Scales, point: Triple) -> Self:
+        """Those of a point, in the caller's units."""
+        spread = Rows(form.cone).layout.spread
+        x, y = jnp.maximum(jnp.abs(point.x), scales.least_x), spread(jnp.abs(point.y))
+        curvature = form.times_P(x, absolute=True)
+        rows = spread(jnp.abs(form.b) + form.times_A(x, absolute=True))
+        gradient = scales.least_gradient + curvature + form.times_At(y, absolute=True)
+        return cls(
+            x, y, jnp.where(rows == 0, 1, rows), gradient + jnp.abs(form.q)
+        )
+
+    def multiplier(self, form: Form, gradient: Vector, objective: Scalar) -> Vector:
+        """eta: the size of y, or the least that these sizes of the equations would notice."""
+        noticed = form.times_A(1 / gradient, absolute=True) + self.rows / objective
+        return jnp.maximum(self.y, 1 / Rows(form.cone).layout.spread(noticed))
+
+    def balance(self, form: Form) -> Balance:
+        """The units for this point."""
+        eta = self.multiplier(form, self.gradient, jnp.vdot(self.x, self.gradient))
+        return Balance(_root(self.x, self.gradient), _root(eta, self.rows))
 
 
 class Assessment(NamedTuple):
     """What the optimality conditions say of a point."""
 
-    residual: Scalar
-    merit: Scalar
-    """The Euclidean norm of the errors whose largest is the residual."""
-    balance: Balance
+    errors: Vector
+    """The relative errors above, without the distances from the cones."""
+    rounding: Scalar
+    """Those that rounding the point to the data's precision can cause."""
+    rho: Vector
+    eta: Vector
+    terms: Terms
+    Px: Vector
+    Ax: Vector
+    Aty: Vector
+
+    @classmethod
+    def of(cls, form: Form, scales: Scales, point: Triple) -> Self:
+        """The assessment of a point, in the caller's units."""
+        (x, y, s), roles, eps = point, Rows(form.cone), epsilon(scales.precision)
+        t = Terms.of(form, scales, point)
+        Px, Ax, Aty = form.times_P(x), form.times_A(x), form.times_At(y)
+        r, g = s - (form.b - Ax), Px + form.q + Aty
+
+        linear = jnp.vdot(t.x, jnp.abs(form.q)) + jnp.vdot(
+            scales.least_x, scales.least_gradient
+        )
+        objective = linear + jnp.abs(jnp.vdot(x, Px))
+        cancelled = eps**0.25 * jnp.vdot(t.x, t.gradient)
+        omega = objective + jnp.minimum(cancelled, eps**-0.2 * objective)
+        growth = jnp.sqrt(objective / jnp.vdot(scales.least_x, scales.least_terms))
+        limit = eps ** (-1 / 3)
+        gamma = _scale(t.gradient, jnp.maximum(growth, 1) * scales.least_terms, limit)
+        # A slack that is far from its bound hides nothing, however large.
+        rho = jnp.maximum(_scale(t.rows, scales.most_slack, limit), roles.one_sided * s)
+        eta = t.multiplier(form, gamma, omega)
+
+        gap = (
+            jnp.abs(jnp.vdot(s, y)) + jnp.abs(jnp.vdot(y, r)) + jnp.abs(jnp.vdot(x, g))
+        )
+        products = roles.layout.spread(s / rho * (y / eta), jnp.sum)
+        blocks = jnp.maximum(jnp.abs(r) / rho, jnp.abs(products))
+        errors = jnp.append(blocks, jnp.maximum(jnp.abs(g) / gamma, gap / omega))
+        rounding = (
+            eps
+            / 2
+            * jnp.maximum(jnp.max(t.rows / rho, initial=0), jnp.max(t.gradient / gamma))
+        )
+        return cls(errors, rounding, rho, eta, t, Px, Ax, Aty)
 
 
-def typical_slack(form: Form, scales: Scales) -> Vector:
-    """rho at a point of the typical size."""
-    return _slack(form, scales.image)
+def _scale(t: Vector, t0: Vector, limit: float) -> Vector:
+    return jnp.minimum(t, t0 * jnp.minimum(jnp.sqrt(t / t0), limit))
 
 
-def _slack(form: Form, image: Vector) -> Vector:
-    spread = Rows(form.cone).layout.spread
-    return _positive(spread(jnp.abs(form.b)) + jnp.where(form.off, 0, image))
+def verify(form: Form, scales: Scales, point: Triple) -> tuple[Scalar, Balance]:
+    """The residual of any point, and the balance there."""
+    at = Assessment.of(form, scales, point)
+    s, y = point.s / at.rho, point.y / at.eta
+    # y is in the dual cone exactly if -y projects to 0.
+    inside, polar = jnp.unstack(jax.vmap(Rows(form.cone).project)(jnp.stack([s, -y])))
+    errors = jnp.concatenate([at.errors, at.rounding[None], s - inside, polar])
+    return worst(jnp.abs(errors)), at.terms.balance(form)
 
 
-def typical_balance(form: Form, scales: Scales) -> Balance:
-    """The balance that the data suggest, before there is a point."""
-    rho, gamma = typical_slack(form, scales), scales.least_gradient + jnp.abs(form.q)
-    eta = jnp.minimum(scales.multiplier, jnp.sum(scales.least_x * gamma) / rho)
-    return Balance.between(jnp.append(scales.least_x, eta), jnp.append(gamma, rho))
+def worst(errors: Vector) -> Scalar:
+    """The largest, or NaN: on some back ends a reduction by `max` may drop one."""
+    return jnp.where(jnp.isnan(jnp.sum(errors)), jnp.nan, jnp.max(errors))
 
 
-def assess(form: Form, scales: Scales, point: Triple, in_cones: bool) -> Assessment:
-    """The residual above. `in_cones` says that s and y are in theirs by construction."""
-    x, y, s = point
-    roles, limit = Rows(form.cone), growth_limit(x.dtype)
-    spread = roles.layout.spread
-    Px = form.times_P(x)
-    r, g = s - (form.b - form.times_A(x)), Px + form.q + form.times_At(y)
-
-    size = jnp.maximum(jnp.abs(x), scales.least_x)
-    Px_size = form.times_P(size, absolute=True)
-    rho = _positive(spread(jnp.abs(form.b) + form.times_A(size, absolute=True)))
-    gamma = jnp.abs(form.q) + Px_size + form.times_At(jnp.abs(y), absolute=True)
-    gamma += scales.least_gradient
-    linear, quadratic, terms, typical, stationarity = _sums(
-        size * jnp.abs(form.q) + scales.least_x * scales.least_gradient,
-        x * Px,
-        size * Px_size,
-        scales.x * scales.gradient,
-        x * g,
-    )
-    omega = linear + jnp.maximum(quadratic, jnp.minimum(terms, limit * typical))
-    limited = jnp.minimum(gamma, limit * _typical_gradient(form, scales, size, rho))
-    noticed = jnp.maximum(form.times_A(1 / limited, absolute=True), rho / omega)
-    y_size, least = spread(jnp.abs(y)), 1 / spread(noticed)
-    primal = jnp.append(size, jnp.maximum(y_size, least))
-    balance = Balance.between(primal, jnp.append(gamma, rho))
-    # Huge multipliers that cancel raise gamma, and must not excuse those of other rows.
-    eta = jnp.maximum(y_size, jnp.minimum(least, scales.multiplier))
-
-    # A slack that is far from its bound hides nothing, however large.
-    rho = jnp.minimum(rho, limit * _slack(form, scales.most_image))
-    rho, gamma = jnp.where(roles.one_sided, jnp.maximum(rho, s), rho), limited
-    gap = jnp.sum(jnp.abs(_sums(s * y, y * r))) + jnp.abs(stationarity)
-    errors = [
-        r / rho,
-        g / gamma,
-        spread(s / rho * (y / eta), jnp.sum),
-        gap[None] / omega,
-    ]
-    if not in_cones:
-        # y is in the dual cone exactly if -y projects to 0.
-        inside, polar = jax.vmap(form.cone._project)(jnp.stack([s / rho, -y / eta]))
-        errors += [s / rho - inside, polar]
-    errors = jnp.concatenate(errors)
-    merit = jnp.sqrt(jnp.sum(errors * errors))
-    # On some back ends a reduction by `max` may drop a NaN.
-    residual = jnp.where(jnp.isnan(merit), jnp.nan, jnp.max(jnp.abs(errors)))
-    return Assessment(residual, merit, balance)
-
-
-def _typical_gradient(form: Form, scales: Scales, size: Vector, rho: Vector) -> Vector:
-    """gamma on the data, with a curved block's multiplier as large as its own costs.
-
-    The entries of such a block share one scale, so the data may suggest far too little.
-    """
-    roles = Rows(form.cone)
-    if not roles.curved.any():
-        return scales.most_gradient
-    costs = form.times_A(size * (size * jnp.abs(form.q)), absolute=True) / rho
-    multiplier = roles.layout.spread(costs) / typical_slack(form, scales)
-    multiplier = jnp.where(roles.curved, multiplier, 0)
-    return scales.most_gradient + form.times_At(multiplier, absolute=True)
-
-
-def _positive(sizes: Vector) -> Vector:
-    return jnp.where(sizes == 0, 1, sizes)
-
-
-def _sums(*vectors: Vector) -> Vector:
-    """One reduction of a stack compiles to one kernel, where several take one each."""
-    return jnp.sum(jnp.stack(vectors), axis=1)
+def _root(numerator: Vector, denominator: Vector) -> Vector:
+    """The square root of a quotient that may itself overflow."""
+    return jnp.sqrt(numerator) * jax.lax.rsqrt(denominator)

@@ -1,89 +1,156 @@
-"""Iterative refinement of an approximate inverse, by minimal-residual steps.
+"""A symmetric system in least squares, given the inverse of a shifted matrix near it.
 
 A regularised factorisation is wrong on the few smallest eigenvalues. Each step of the
 generalised conjugate residual method recovers about one (Eisenstat, Elman and Schultz,
 "Variational iterative methods for nonsymmetric systems of linear equations").
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Flag, LinearMap, Scalar, Vector, largest, matmul, power_of_two
-from .tolerances import rounding
+from .._arrays import Flag, LinearMap, Scalar, Vector, largest, matmul
+from .._backend.lanes import in_lanes
+from .tolerances import epsilon, rounding
 
+_Earlier = tuple[Float[Array, "memory n"], ...]
+"""Steps, and their images, which are orthonormal."""
+
+_MEMORY = 8
+"""The earlier steps to which each new one is made conjugate."""
 _GAIN = 0.8
 """Refinement ends once two steps together leave more than this of the squared residual."""
+_ROUNDS = 6
+"""Each shrinks the part of a right-hand side that no step can meet by eps / shift."""
 
 
-class Refined(NamedTuple):
-    """A solution of `K u = rhs`."""
-
-    solution: Vector
-    residual: Vector
-    """`rhs - K u`."""
-    correction: Vector
-    """The rough inverse of the last residual but one. Where K is singular and that
-    residual cannot be met, it points along the null space."""
-
-
-def refine(
+def refined(
     apply: LinearMap,
-    approximate: LinearMap,
+    approximate: Callable[[Vector, Scalar], Vector],
     rhs: Vector,
-    accuracy: Scalar,
-    memory: int,
-    guess: Vector | None = None,
-    relative: float = 0,
-) -> Refined:
-    """Solve until the residual is below `accuracy + relative * largest(solution)`.
+    last: Scalar,
+    solves: int,
+    plain: Flag | np.bool_ | bool,
+) -> Vector:
+    """The solution of a system with one more equation, after a fixed number of solves.
 
     Args:
-        apply: The product with K.
-        approximate: The product with a rough inverse of K.
-        rhs: The right-hand side.
-        accuracy: The residual to aim at, which the caller must check.
-        memory: The earlier steps to which each new one is made conjugate. There are
-            `6 + 2 * memory` steps at most.
-        guess: Where to begin. Without one, the first step is the plain rough solve.
-        relative: A share of the solution's size that the residual may keep as well.
+        apply: The product with all rows but the last.
+        approximate: From a right-hand side and its last entry to a rough solution, which
+            meets the last equation.
+        rhs: The right-hand side, and `last` its last entry.
+        solves: Their number. The first is taken whole.
+        plain: Whether to take them all whole. That converges more slowly, but does not
+            amplify the null space of a system that has no solution.
     """
 
+    def improve(carry: tuple, first: Flag) -> tuple[tuple, None]:
+        solution, residual, earlier = carry
+        step = approximate(residual, first * last)
+        image, length = apply(step), 1
+        if plain is not True:
+            whole, (step, image), unit = (
+                first | plain,
+                *_conjugate(step, image, earlier),
+            )
+            length = jnp.where(whole, 1, jnp.vdot(image, residual) * unit * unit)
+            earlier = _pushed(earlier, step, image, jnp.where(whole, 0, unit))
+        return (solution + length * step, residual - length * image, earlier), None
+
+    zero = jnp.zeros(rhs.size + 1, rhs.dtype)
+    start = zero, rhs, None if plain is True else _blank(max(solves - 2, 1), zero, rhs)
+    return jax.lax.scan(improve, in_lanes(start), np.arange(solves) == 0)[0][0]
+
+
+def _conjugate(
+    step: Vector, image: Vector, earlier: _Earlier
+) -> tuple[tuple[Vector, Vector], Scalar]:
+    """A step whose image is orthogonal to earlier ones, and the factor that normalises it."""
+    steps, images = earlier
+    overlaps = matmul(images, image)
+    step, image = step - matmul(overlaps, steps), image - matmul(overlaps, images)
+    square = jnp.vdot(image, image)
+    # A step in the null space has an image of rounding errors, which fits nothing.
+    real = square > (4 * rounding(step.dtype)) ** 2 * jnp.vdot(step, step)
+    return (step, image), jnp.where(real, jax.lax.rsqrt(square), 0)
+
+
+def _blank(memory: int, step: Vector, image: Vector) -> _Earlier:
+    return tuple(jnp.zeros((memory, v.size), v.dtype) for v in (step, image))
+
+
+def _pushed(earlier: _Earlier, step: Vector, image: Vector, unit: Scalar) -> _Earlier:
+    pairs = zip((step, image), earlier, strict=True)
+    return tuple(jnp.concatenate([unit * new[None], old[:-1]]) for new, old in pairs)
+
+
+def least_squares(
+    apply: LinearMap, approximate: LinearMap, rhs: Vector, positive: int
+) -> Vector:
+    """The solution of `K u = rhs`, or of its consistent part if K is singular.
+
+    Refinement leaves the part of the right-hand side that lies in the null space, and
+    that part, divided by the shift, pollutes the solution. So it is taken out, and the
+    solve begun again.
+
+    Args:
+        apply: The product with K, whose entries are at most about 1.
+        approximate: That with the inverse of `K + shift diag(I, -I)`, or nearly.
+        rhs: The right-hand side.
+        positive: The order of the first I.
+    """
+    signs = np.where(np.arange(rhs.size) < positive, 1, -1).astype(rhs.dtype)
+    size = largest(rhs) + float(jnp.finfo(rhs.dtype).tiny) ** 0.5
+
+    def again(carry: tuple) -> tuple:
+        met, _, count, _ = carry
+        solution, residual, correction, unmet = _refine(apply, approximate, met)
+        null = signs * correction
+        met -= jnp.vdot(null, residual) / jnp.vdot(null, null) * null
+        return met, solution, count + 1, unmet & (count + 1 < _ROUNDS)
+
+    start = rhs / size, jnp.zeros_like(rhs), 0, True
+    return size * jax.lax.while_loop(lambda carry: carry[-1], again, in_lanes(start))[1]
+
+
+def _refine(
+    apply: LinearMap, approximate: LinearMap, rhs: Vector
+) -> tuple[Vector, Vector, Vector, Flag]:
+    """The solution, its residual, the last rough solve, and whether the steps stalled.
+
+    Where K is singular and the residual cannot be met, that solve is a null vector.
+    """
+    eps, noise = epsilon(rhs.dtype), rounding(rhs.dtype)
+
     def improve(carry: tuple) -> tuple:
-        (solution, residual, _), steps, images, squares, count, _ = carry
-        step = correction = approximate(residual)
-        image = apply(step)
-        overlaps = matmul(images, image)
-        step, image = step - matmul(overlaps, steps), image - matmul(overlaps, images)
-        square, along = jnp.sum(image * image), jnp.sum(image * residual)
-        # A step in the null space has an image of rounding errors, which fits nothing.
-        real = square > (4 * rounding(rhs.dtype)) ** 2 * jnp.sum(step * step)
-        plain = (count == 0) & (guess is None)
-        unit = jnp.where(real & ~plain, jax.lax.rsqrt(square), 0)
-        factor = jnp.where(plain, 1, along * unit * unit)
-        new = Refined(solution + factor * step, residual - factor * image, correction)
-        squares = _pushed(squares, jnp.sum(new.residual * new.residual))
-        gaining = (count < 5 + 2 * memory) & (squares[0] < _GAIN * squares[-1])
-        steps, images = _pushed(steps, unit * step), _pushed(images, unit * image)
-        return new, steps, images, squares, count + 1, gaining & is_inaccurate(new)
+        solution, residual, _, earlier, (last, before), count, _, _ = carry
+        correction = approximate(residual)
+        (step, image), unit = _conjugate(correction, apply(correction), earlier)
+        length = jnp.vdot(image, residual) * unit * unit
+        solution, residual = solution + length * step, residual - length * image
+        square = jnp.vdot(residual, residual)
+        unmet = square > (2 * noise) ** 2 + (4 * eps) ** 2 * jnp.vdot(
+            solution, solution
+        )
+        going = unmet & (count < 5 + 2 * _MEMORY) & (square < _GAIN * before)
+        earlier = _pushed(earlier, step, image, unit)
+        return (
+            solution,
+            residual,
+            correction,
+            earlier,
+            (square, last),
+            count + 1,
+            unmet,
+            going,
+        )
 
-    def is_inaccurate(at: Refined) -> Flag:
-        excused = relative and relative * largest(at.solution)
-        return largest(at.residual) > accuracy / size + excused
-
-    size, zero = power_of_two(largest(rhs)), jnp.zeros_like(rhs)
-    if guess is None:
-        start, needed = Refined(zero, rhs / size, zero), jnp.array(True)
-    else:
-        start = Refined(guess / size, (rhs - apply(guess)) / size, zero)
-        needed = is_inaccurate(start)
-    blank, squares = jnp.tile(zero, (memory, 1)), jnp.full(3, jnp.inf, rhs.dtype)
-    carry = start, blank, blank, squares, jnp.int32(0), needed
-    result = jax.lax.while_loop(lambda carry: carry[-1], improve, carry)[0]
-    return Refined(*(size * part for part in result))
-
-
-def _pushed(stack: Float[Array, "memory ..."], item: Array) -> Array:
-    return jnp.concatenate([item[None], stack])[:-1]
+    zero, squares = jnp.zeros_like(rhs), (rhs.dtype.type(np.inf),) * 2
+    start = zero, rhs, zero, _blank(_MEMORY, rhs, rhs), squares, 0, True, True
+    *found, _, _, _, unmet, _ = jax.lax.while_loop(
+        lambda c: c[-1], improve, in_lanes(start)
+    )
+    return *found, unmet  # pyright: ignore[reportReturnType]

@@ -114,12 +114,9 @@ class Run(eqx.Module):
 def begin(strategy: AbstractStrategy, start: Any, limits: Limits) -> Run:
     """A run that has taken no step."""
     state = strategy.init(start)
-    history = None
-    if limits.history:
-        blank = jnp.full(limits.max_steps + 1, jnp.nan, state.residual.dtype)
-        history = History(
-            blank.at[0].set(state.residual), jnp.zeros_like(blank, jnp.int32)
-        )
+    history = (
+        History._begun(state.residual, limits.max_steps) if limits.history else None
+    )
     return Run(state, state.point, state.residual, -code(state.pending), history)
 
 
@@ -134,12 +131,7 @@ def advance(strategy: AbstractStrategy, run: Run) -> Run:
     point, residual = select(
         better, (state.point, state.residual), (run.point, run.residual)
     )
-    history = run.history
-    if history is not None:
-        history = History(
-            history.residual.at[steps].set(state.residual),
-            history.kind.at[steps].set(state.kind),
-        )
+    history = run.history and run.history._after(steps, state.residual, state.kind)
     return Run(state, point, residual, steps, history)
 
 

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -60,6 +61,16 @@ class History(eqx.Module):
     residual: Float[Array, " length"]
     kind: Int[Array, " length"]
 
+    @classmethod
+    def _begun(cls, residual: Scalar, max_steps: int) -> "History":
+        blank = jnp.full(max_steps + 1, jnp.nan, residual.dtype)
+        return cls(blank.at[0].set(residual), jnp.zeros_like(blank, jnp.int32))
+
+    def _after(self, step: Array, residual: Scalar, kind: Array) -> "History":
+        return History(
+            self.residual.at[step].set(residual), self.kind.at[step].set(kind)
+        )
+
 
 class Solution(AbstractResult):
     """The result of `solve`. Derivatives flow through `x`, `y`, `s` and `value`.
@@ -93,6 +104,11 @@ class Solution(AbstractResult):
     def success(self) -> Bool[Array, ""]:
         """Whether the status is `solved`."""
         return self.status == Status.solved
+
+    @property
+    def _usable(self) -> Bool[Array, ""]:
+        """Whether it is `solved` or `inaccurate`, and so has a derivative."""
+        return self.success | (self.status == Status.inaccurate)
 
     @property
     def _batch(self) -> tuple[int, ...]:

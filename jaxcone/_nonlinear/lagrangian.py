@@ -80,7 +80,7 @@ class AugmentedLagrangian(AbstractMethod):
             (first.status == int(Status.unbounded)) & ~feasible, second, first
         )
         if isinstance(problem, ConicProgram) and problem.P is not None:
-            claim = outcome.answer, outcome.status, jnp.array(True), limits.tol
+            claim = outcome.answer, outcome.status, limits.tol
             outcome = dataclasses.replace(
                 outcome, status=problem._unless_saddle(*claim)
             )

@@ -55,14 +55,14 @@ class _Convex(AbstractProgram):
         self, answer: Answer, drift: Vector, tol: float
     ) -> tuple[Code, Answer]:
         p, drift = self.problem, self.cone.dual._project(drift)
-        status, proof = certify(p._form, p._scales, answer.x, drift, tol)
-        return status, p._reported(proof, status)
+        status, point = certify(p._form, p._scales, answer.x, drift, tol)
+        return status, p._reported(point.parts()[0], status)
 
 
 def as_program(problem: Program) -> AbstractProgram:
     """The view of a prepared problem."""
     if isinstance(problem, ConicProgram):
-        return _Convex(problem)
+        return _Convex(problem._equilibrated())
     return PreparedProgram(problem)
 
 

@@ -22,6 +22,8 @@ class Outcome(eqx.Module):
     status: Int[Array, ""]
     steps: Int[Array, ""]
     history: History | None
+    verified: PyTree = None
+    """What the problem's own verification gave, if the method has run it on this answer."""
 
 
 class AbstractProblem(eqx.Module):

@@ -3,6 +3,5 @@
 from .choice import always_fits as always_fits
 from .choice import choose_kkt as choose_kkt
 from .choice import fits_in_memory as fits_in_memory
-from .interface import FORCING as FORCING
 from .interface import AbstractKKT as AbstractKKT
 from .interface import Factors as Factors

@@ -18,8 +18,7 @@ from jaxtyping import Array, Float
 from ..._arrays import Vector, divide
 from ..._cones.base import AbstractCone
 from ..._cones.interior import Congruence
-from ..._cones.scaling import AbstractBlockScaling, Spectral
-from ..._cones.symmetric import AbstractSymmetricCone
+from ..._cones.scaling import AbstractBlockScaling, Spectral, is_round
 from ..._linalg.sparse import Pattern, gather, product
 from ..._linalg.sparse.pattern import ragged
 
@@ -84,7 +83,7 @@ class AbstractGroup(abc.ABC):
 
 
 class SmallBlocks(AbstractGroup):
-    """The rows `[W A, -(C + shift W W')]`."""
+    """The rows `[W A, -(I + shift W W')]`."""
 
     @property
     def signs(self) -> np.ndarray:
@@ -104,7 +103,7 @@ class SmallBlocks(AbstractGroup):
 
     def values(self, A: Vector, blocks: Any, shift: float) -> tuple[Vector, Vector]:
         def columns(block: AbstractBlockScaling, u: Vector) -> tuple[Vector, Vector]:
-            shifted = block.corner(u) + shift * block.scale(block.transposed(u))
+            shifted = u + shift * block.scale(block.transposed(u))
             return block.scale(u), -shifted
 
         d, identity = self.width, jnp.eye(self.width, dtype=A.dtype)
@@ -124,9 +123,9 @@ class SmallBlocks(AbstractGroup):
 
 
 class LorentzBlocks(AbstractGroup):
-    """A diagonal and two more nodes, for an algebra of rank two.
+    """A diagonal and two more nodes, for a round cone.
 
-    The eliminated form of the block is `E W = a M`, with `E = (C + shift W W')^(-1/2)`,
+    The eliminated form of the block is `E W = a M`, with `E = (I + shift W W')^(-1/2)`,
     a its weight across the frame (c_1, c_2), and `M = I + sum (m_i - 1) c_i c_i'`. In the
     unknown `M inv(E) u` the rows are `[a A, -inv(M)^2]`. One m_i is above 1 and the other
     below, so one more node of each sign gives `inv(M)^2` and keeps the matrix
@@ -151,20 +150,15 @@ class LorentzBlocks(AbstractGroup):
     @staticmethod
     def _weights(block: Spectral, shift: float) -> tuple[Array, Array]:
         """a, and the weights of M. Their limits are one more regularisation."""
-        weights = block.elimination(shift) * block.w
+        weights = _elimination(block, shift) * block.w
         ratios = divide(weights, weights[2], 1)
         return weights[2], jnp.clip(ratios, shift**0.5, shift**-0.5)
 
     def values(self, A: Vector, blocks: Any, shift: float) -> tuple[Vector, Vector]:
         def of_block(block: Spectral) -> tuple[Array, Array]:
             across, m = self._weights(block, shift)
-            units = (
-                jnp.eye(2, dtype=m.dtype) * jnp.sqrt(2 * jnp.abs(1 - m[:2] ** -2))[None]
-            )
-            units = jnp.where(m[0] >= m[1], units, units[::-1])
-            return across, jax.vmap(
-                lambda unit: block.basis._compose(block.frame, unit)
-            )(units)
+            extras = block.frame * jnp.sqrt(jnp.abs(1 - m[:2] ** -2))[:, None]
+            return across, jnp.where(m[0] >= m[1], extras, extras[::-1])
 
         across, extras = jax.vmap(of_block)(blocks)
         return jnp.append(gather(across, self.entries.blocks) * A, extras), jnp.asarray(
@@ -174,7 +168,7 @@ class LorentzBlocks(AbstractGroup):
     def _change(self, blocks: Any, vectors: Blocks, shift: float) -> Blocks:
         def of_block(block: Spectral, h: Vector) -> Vector:
             return block.weigh(
-                block.elimination(shift) / self._weights(block, shift)[1], h
+                _elimination(block, shift) / self._weights(block, shift)[1], h
             )
 
         return jax.vmap(of_block)(blocks, vectors)
@@ -186,8 +180,13 @@ class LorentzBlocks(AbstractGroup):
         return self._change(blocks, nodes.reshape(self.count, -1)[:, :-2], shift)
 
 
+def _elimination(block: Spectral, shift: float) -> Array:
+    """The weights of E."""
+    return jax.lax.rsqrt(1 + shift * block.w**2)
+
+
 class EliminatedBlocks(AbstractGroup):
-    """`A' D A` with `D = W' inv(C + shift W W') W`, a few columns at a time."""
+    """`A'W'W A`, a few columns at a time."""
 
     @property
     def signs(self) -> np.ndarray:
@@ -229,9 +228,8 @@ class EliminatedBlocks(AbstractGroup):
             rows, width = entries.rows, self.width
 
             def weigh(h: Blocks) -> Blocks:
-                u = jax.vmap(lambda block, h: block.scale(h))(blocks, h)
-                return jax.vmap(lambda block, u: block.transposed(u))(
-                    blocks, self.divide(blocks, u, shift)
+                return jax.vmap(lambda block, h: block.transposed(block.scale(h)))(
+                    blocks, h
                 )
 
         rows, local = entries.blocks * width + rows, self._local[self.pair]
@@ -250,12 +248,6 @@ class EliminatedBlocks(AbstractGroup):
         columns = jax.lax.collapse(jax.lax.map(jax.vmap(column), indices), 0, 2)
         p, q = self._triangles()
         return columns[self._local[q], p], A[:0]
-
-    @staticmethod
-    def divide(blocks: Any, u: Blocks, shift: float) -> Blocks:
-        """`inv(C + shift W W') u`."""
-        root = jax.vmap(lambda block, u: block.eliminate(u, shift))
-        return root(blocks, root(blocks, u))
 
     def enter(self, blocks: Any, rhs: Blocks, shift: float) -> Vector:
         return rhs.ravel()[:0]
@@ -277,5 +269,4 @@ def kind_of(cone: AbstractCone) -> type[AbstractGroup]:
     """The way in which blocks of this cone enter the matrix."""
     if cone.dim <= _SMALL:
         return SmallBlocks
-    rank_two = isinstance(cone, AbstractSymmetricCone) and cone._rank == 2
-    return LorentzBlocks if rank_two else EliminatedBlocks
+    return LorentzBlocks if is_round(cone) else EliminatedBlocks

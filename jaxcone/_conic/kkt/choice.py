@@ -11,7 +11,7 @@ from ..._problem.matrices import Linear, Sparse, is_dense, shape_of, to_dense
 from ..equilibration import Scales
 from ..form import Form
 from .blocks import kind_of
-from .dense import NullSpaceKKT, ReducedKKT, WholeKKT
+from .dense import NullSpaceKKT, ReducedKKT
 from .interface import AbstractKKT
 from .sparse import Plan, SparseKKT, plan_of
 
@@ -24,28 +24,20 @@ _NULL_SPACE_FROM = 1000
 
 
 def choose_kkt(
-    form: Form, scales: Scales, sparse: bool | None, whole_up_to: int
-) -> tuple[Form, AbstractKKT, AbstractKKT]:
-    """The form to work on, and its factorisations for interior-point and Newton steps.
-
-    Args:
-        form: The program.
-        scales: Its scales.
-        sparse: The caller's choice, or None for the cheaper.
-        whole_up_to: The order up to which dense Newton steps keep all rows, which costs
-            more and is more accurate.
-    """
+    form: Form, scales: Scales, sparse: bool | None
+) -> tuple[Form, AbstractKKT]:
+    """The form to work on and its factorisation: sparse, dense, or for None the cheaper."""
     if sparse:
         form = dataclasses.replace(form, A=_as_sparse(form.A))
     plan = None if sparse is False else _plan(form, forced=bool(sparse))
     if plan is not None and (sparse or _is_cheaper(plan, form)):
-        P, kkt = None if form.P is None else _as_sparse(form.P), SparseKKT(plan)
-        return dataclasses.replace(form, P=P), kkt, kkt
-    form, kkt = form.densified(), ReducedKKT()
-    n, m, p = form.q.size, form.b.size, int(Rows(form.cone).equal.sum())
+        P = None if form.P is None else _as_sparse(form.P)
+        return dataclasses.replace(form, P=P), SparseKKT(plan)
+    form, n, p = form.densified(), form.q.size, int(Rows(form.cone).equal.sum())
     if n + p >= _NULL_SPACE_FROM and n / 4 <= p < n:
-        kkt = NullSpaceKKT(form.with_all_rows().scaled(scales.columns, scales.rows))
-    return form, kkt, WholeKKT() if n + m <= whole_up_to else kkt
+        equilibrated = form.with_all_rows().scaled(scales.columns, scales.rows)
+        return form, NullSpaceKKT(equilibrated, scales.precision)
+    return form, ReducedKKT(scales.precision)
 
 
 def fits_in_memory(form: Form) -> bool:

@@ -1,4 +1,4 @@
-"""Dense factorisations of the KKT system: whole, reduced, and on a null space."""
+"""Dense factorisations of the KKT system: reduced, and on a null space."""
 
 from collections.abc import Callable
 
@@ -9,14 +9,15 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from ..._arrays import Flag, LinearMap, Scalar, Vector, divide
+from ..._arrays import Flag, LinearMap, Scalar, Vector
 from ..._backend import lapack
+from ..._cones.base import AbstractCone
 from ..._cones.rows import Rows
-from ..._cones.scaling import Scaling
+from ..._cones.scaling import Scaling, dual_shift
 from ..._linalg.dense import LU, Matrix
 from ..._linalg.tolerances import epsilon, rounding
 from ..form import Form
-from .interface import SHIFT_WITHOUT_PIVOTING, AbstractKKT, Factors
+from .interface import AbstractKKT, Factors
 
 _PIVOTED_SHIFT = 0.72
 """As a power of eps: pivoting needs only a shift that stands clear of rounding errors."""
@@ -26,93 +27,67 @@ _INDEPENDENT = 0.4
 """As a power of eps: the least ratio of pivots at which equalities count as independent."""
 
 
-class _AbstractDense(AbstractKKT):
+class ReducedKKT(AbstractKKT):
+    """The cone rows are eliminated, and the equalities stay: no weight can replace them.
+
+    Pivoting allows far smaller shifts than `dual_shift`. They must still hide what the
+    rounding of the data leaves inconsistent, as between redundant equalities.
+    """
+
+    precision: np.dtype = eqx.field(static=True)
+    """That of the data."""
+
+    def factor(self, form: Form, scaling: Scaling) -> Factors:
+        (P, A), equal = form.matrices(), Rows(form.cone).equal
+        G, data = (
+            _take(jax.vmap(scaling.scale, 1, 1)(A), ~equal).T,
+            epsilon(self.precision),
+        )
+        least = A.dtype.type(epsilon(A.dtype) ** _PIVOTED_SHIFT) * scaling.newton
+        P = _add_diagonal(P, least + data**_BARRIER_SHIFT + form.proximal_term())
+        inverse = self._inverse(form, P, G, _take(A, equal), least + data)
+        return Factors(form, scaling, Partial(_solve_reduced, form.cone, G, inverse))
+
     def proximal(self, form: Form) -> LinearMap:
         P, A = form.matrices()
-        inverse = lapack.cho_solve(
-            lapack.cholesky(P + A.T @ A), jnp.eye(len(P), dtype=P.dtype)
-        )
+        lower = lapack.cholesky(P + A.T @ A, symmetrize_input=False)
+        inverse = lapack.cho_solve(lower, np.eye(len(P), dtype=P.dtype))
         return lambda rhs: inverse @ rhs
 
-
-class WholeKKT(_AbstractDense):
-    """LU of all rows, which allows the least shift. It needs a W of norm about 1."""
-
-    def factor(self, form: Form, scaling: Scaling) -> Factors:
-        P, A = form.matrices()
-        (m, n), shift = A.shape, epsilon(A.dtype) ** _PIVOTED_SHIFT
-
-        def corner(u: Vector) -> Vector:
-            return scaling.corner(u) + shift * scaling.scale(scaling.transposed(u))
-
-        G = jax.vmap(scaling.scale)(A.T)
-        C = jax.vmap(corner)(jnp.eye(m, dtype=A.dtype))
-        # Padding and adding compiles to one pass, where each concatenation takes its own.
-        matrix = jnp.pad(_add_diagonal(P, shift), (0, m)) - jnp.pad(C, (n, 0))
-        matrix += jnp.pad(G, ((0, m), (n, 0))) + jnp.pad(G.T, ((n, 0), (0, m)))
-        # The matrix is symmetric, and LAPACK reads by columns.
-        return Factors(form, scaling, Partial(LU.solve, LU(matrix.T)), shift, memory=0)
-
-
-class ReducedKKT(_AbstractDense):
-    """The cone rows are eliminated, and the equalities stay: no weight can replace them."""
-
-    def factor(self, form: Form, scaling: Scaling) -> Factors:
-        P, A = form.matrices()
-        eps, equal = epsilon(A.dtype), Rows(form.cone).equal
-        shift = eps**SHIFT_WITHOUT_PIVOTING
-
-        def weigh(column: Vector) -> Vector:
-            return _take(scaling.eliminate(scaling.scale(column), shift), ~equal)
-
-        G = jax.vmap(weigh)(A.T)
-        least = shift if scaling.singular else eps**_BARRIER_SHIFT
-        inverse = self._inverse(
-            form, _add_diagonal(P, least), G, _take(A, equal), least
-        )
-        solve = Partial(_solve_reduced, _Reduction(form, scaling, G, shift), inverse)
-        return Factors(form, scaling, solve, shift, memory=min(max(len(P) // 8, 3), 12))
-
     def _inverse(
-        self, form: Form, P: Matrix, G: Matrix, E: Matrix, shift: float
+        self, form: Form, P: Matrix, G: Matrix, E: Matrix, shift: Scalar
     ) -> LinearMap:
         """That of `[[P + G G', E'], [E, -shift I]]`."""
         return _saddle_inverse(P + G @ G.T, E, shift)
 
 
-class _Reduction(eqx.Module):
-    form: Form
-    scaling: Scaling
-    G: Matrix
-    """The weighted cone rows, transposed."""
-    shift: float = eqx.field(static=True)
-
-
-def _solve_reduced(reduction: _Reduction, inverse: LinearMap, rhs: Vector) -> Vector:
-    G, equal = reduction.G, Rows(reduction.form.cone).equal
+def _solve_reduced(
+    cone: AbstractCone, G: Matrix, inverse: LinearMap, rhs: Vector
+) -> Vector:
+    """G is the transpose of the cone rows of `W A`. On equalities, W is a constant."""
+    equal, root = Rows(cone).equal, dual_shift(rhs.dtype) ** 0.5
     top, bottom = jnp.split(rhs, [len(G)])
-    conic = _take(reduction.scaling.eliminate(bottom, reduction.shift), ~equal)
-    step = inverse(jnp.append(top + G @ conic, _take(bottom, equal)))
+    conic = _take(bottom, ~equal)
+    step = inverse(jnp.append(top + G @ conic, root * _take(bottom, equal)))
     dx, multipliers = jnp.split(step, [len(G)])
-    order = np.argsort(np.argsort(~equal, kind="stable"))
-    u = _take(jnp.append(multipliers, dx @ G - conic), order)
-    return jnp.append(
-        dx, jnp.where(equal, u, reduction.scaling.eliminate(u, reduction.shift))
-    )
+    order = np.argsort(np.argsort(np.pad(~equal, (len(G), 0)), kind="stable"))
+    return _take(jnp.concatenate([dx, root * multipliers, dx @ G - conic]), order)
 
 
-def _saddle_inverse(H: Matrix, E: Matrix, shift: float) -> LinearMap:
+def _saddle_inverse(H: Matrix, E: Matrix, shift: Scalar) -> LinearMap:
     """The weights in H span many orders, so it is balanced and shifted by its rounding."""
-    columns = jax.lax.rsqrt(jnp.diagonal(H) + jnp.minimum(jnp.sum(E * E, axis=0), 1))
-    rows = divide(1, jnp.max(jnp.abs(E) * columns[None, :], axis=1), 1)
-    scales, noise = jnp.append(columns, rows), rounding(H.dtype)
-    n, p = columns.size, rows.size
-    matrix = (
-        jnp.pad(H, (0, p))
-        + jnp.pad(E, ((n, 0), (0, p)))
-        + jnp.pad(E.T, ((0, p), (n, 0)))
-    )
-    shifts = jnp.append(jnp.full_like(columns, noise), -shift * rows**2 - noise)
+    (p, n), noise = E.shape, rounding(H.dtype)
+    diagonal = _diagonal(H)
+    if not p:
+        scales, matrix, shifts = jax.lax.rsqrt(diagonal), H, noise
+    else:
+        columns = jax.lax.rsqrt(diagonal + jnp.minimum(jnp.sum(E * E, axis=0), 1))
+        peaks = jnp.max(jnp.abs(E) * columns[None, :], axis=1)
+        rows = jnp.where(peaks > 0, 1 / peaks, 1)
+        scales = jnp.append(columns, rows)
+        matrix = jnp.block([[H, E.T], [E, jnp.zeros((p, p), H.dtype)]])
+        shifts = jnp.append(jnp.full(n, noise, H.dtype), -shift * rows**2 - noise)
+    # The matrix is symmetric, and LAPACK reads by columns.
     lu = LU(_add_diagonal(scales[:, None] * matrix * scales[None, :], shifts).T)
     return Partial(_solve_balanced, scales, lu)
 
@@ -136,8 +111,9 @@ class NullSpaceKKT(ReducedKKT):
     triangle: Matrix
     independent: Flag
 
-    def __init__(self, form: Form):
+    def __init__(self, form: Form, precision: np.dtype):
         assert form.columns is not None
+        self.precision = precision
         equal = Rows(form.cone).equal
         E = _take(form.matrices()[1], equal)
         basis, triangle = lapack.qr(E.T, mode="complete")
@@ -154,7 +130,7 @@ class NullSpaceKKT(ReducedKKT):
         self.triangle = triangle[: len(E)] / _take(form.rows, equal)[None, :]
 
     def _inverse(
-        self, form: Form, P: Matrix, G: Matrix, E: Matrix, shift: float
+        self, form: Form, P: Matrix, G: Matrix, E: Matrix, shift: Scalar
     ) -> LinearMap:
         assert form.columns is not None and form.rows is not None
         ratios = (self.columns / form.columns)[None, :]
@@ -163,7 +139,7 @@ class NullSpaceKKT(ReducedKKT):
 
         def on_null_space() -> LinearMap:
             weighted = null @ G
-            curvature = jnp.diagonal(P)[None] * null if form.P is None else null @ P
+            curvature = _diagonal(P)[None] * null if form.P is None else null @ P
             H = curvature @ null.T + weighted @ weighted.T
             inverse = _saddle_inverse(H, H[:0], shift)
             return Partial(_solve_on_null_space, P, G, span, null, triangle, inverse)
@@ -222,6 +198,11 @@ def _take(array: Array, rows: np.ndarray) -> Array:
     return array[rows]
 
 
+def _diagonal(matrix: Matrix) -> Vector:
+    return jnp.ravel(matrix)[:: len(matrix) + 1]
+
+
 def _add_diagonal(matrix: Matrix, diagonal: Vector | Scalar | float) -> Matrix:
+    rows, columns = (jax.lax.broadcasted_iota("int32", matrix.shape, k) for k in (0, 1))
     diagonal = jnp.broadcast_to(jnp.asarray(diagonal, matrix.dtype), matrix.shape)
-    return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), diagonal, 0)
+    return jnp.where(rows == columns, matrix + diagonal, matrix)

@@ -10,13 +10,12 @@ from jax.tree_util import Partial
 
 from ..._arrays import Vector
 from ..._cones.product import Layout
-from ..._cones.scaling import Scaling
+from ..._cones.scaling import Scaling, dual_shift
 from ..._linalg.sparse import LDL, Analysis, Pattern, analyse, factor, gather
-from ..._linalg.tolerances import epsilon
 from ..._problem.matrices import Linear, Sparse, rescaled
 from ..form import Form
 from .blocks import AbstractGroup, EliminatedBlocks, Entries
-from .interface import SHIFT_WITHOUT_PIVOTING, AbstractKKT, Factors
+from .interface import AbstractKKT, Factors
 
 
 class Plan:
@@ -42,6 +41,9 @@ class Plan:
             count, width = rows.shape
             self.groups.append(kinds[number](entries, count, width, n, self.order))
             self.order += self.groups[-1].signs.size
+        whole = [k for k, kind in enumerate(kinds) if kind is EliminatedBlocks]
+        self.eliminated = np.isin(group[:-1], whole)
+        """The rows that have no node."""
         self.signs = np.concatenate([np.ones(n), *(g.signs for g in self.groups)])
         self._P = Pattern([], [], (n, n)) if P is None else P
         self.lower = np.flatnonzero(self._P.rows >= self._P.columns)
@@ -65,20 +67,29 @@ class SparseKKT(AbstractKKT):
     plan: Plan = eqx.field(static=True)
     dense: ClassVar[bool] = False
     lanes: ClassVar[int] = 32
+    solves: ClassVar[int] = 3
 
     def factor(self, form: Form, scaling: Scaling) -> Factors:
-        plan, shift = self.plan, epsilon(form.q.dtype) ** SHIFT_WITHOUT_PIVOTING
+        plan, shift = self.plan, dual_shift(form.q.dtype)
         columns = form.by_column(jnp.ones_like(form.q))
         A = _values(rescaled(form.A, form.by_row(jnp.ones_like(form.b)), columns))
-        P = A[:0] if form.P is None else _values(rescaled(form.P, columns, columns))
-        ridge = 0 if form.ridge is None else form.ridge
-        parts = [(gather(P, plan.lower), shift + ridge * columns**2)]
+        P = (
+            A[:0]
+            if form.P is None
+            else _values(rescaled(form.P, form.weighted(columns), columns))
+        )
+        parts = [
+            (
+                gather(P, plan.lower),
+                jnp.full_like(columns, shift) + form.proximal_term(),
+            )
+        ]
         for group, blocks in zip(plan.groups, scaling.blocks, strict=True):
             parts.append(group.values(gather(A, group.entries.slots), blocks, shift))
         values, diagonal = map(jnp.concatenate, zip(*parts, strict=True))
         ldl = factor(plan.analysis, values, diagonal, plan.signs)
         solve = Partial(_Inverse.solve, _Inverse(form, scaling, ldl, plan, shift))
-        return Factors(form, scaling, solve, shift, memory=3)
+        return Factors(form, scaling, solve)
 
 
 def _values(matrix: Linear) -> Vector:
@@ -96,9 +107,9 @@ class _Inverse(eqx.Module):
     def solve(self, rhs: Vector) -> Vector:
         form, scaling, groups = self.form, self.scaling, self.plan.groups
         top, bottom = jnp.split(rhs, [form.q.size])
-        eliminated = any(isinstance(group, EliminatedBlocks) for group in groups)
-        if eliminated:
-            top += form.times_At(scaling.transposed(self._divide(bottom)))
+        eliminated = self.plan.eliminated
+        if eliminated.any():
+            top += form.times_At(scaling.transposed(jnp.where(eliminated, bottom, 0)))
         parts = zip(groups, scaling.blocks, scaling.layout.split(bottom), strict=True)
         nodes = [group.enter(blocks, part, self.shift) for group, blocks, part in parts]
         nodes = self.ldl.solve(jnp.concatenate([top, *nodes]))
@@ -106,19 +117,6 @@ class _Inverse(eqx.Module):
         parts = zip(groups, scaling.blocks, nodes, strict=True)
         u = [group.leave(blocks, part, self.shift) for group, blocks, part in parts]
         u = scaling.layout.join(u, bottom)
-        if eliminated:
-            u += self._divide(scaling.scale(form.times_A(dx)) - bottom)
+        if eliminated.any():
+            u = jnp.where(eliminated, scaling.scale(form.times_A(dx)) - bottom, u)
         return jnp.append(dx, u)
-
-    def _divide(self, u: Vector) -> Vector:
-        """`inv(C + shift W W') u` on the eliminated rows, and 0 on the others."""
-        layout = self.scaling.layout
-        parts = [
-            group.divide(blocks, part, self.shift)
-            if isinstance(group, EliminatedBlocks)
-            else jnp.zeros_like(part)
-            for group, blocks, part in zip(
-                self.plan.groups, self.scaling.blocks, layout.split(u), strict=True
-            )
-        ]
-        return layout.join(parts, u)

@@ -87,7 +87,7 @@ def solve(
         if not history:
             solution = dataclasses.replace(solution, history=None)
     if throw:
-        solution = _raise_on_failure(solution)
+        solution = raise_on_failure(solution)
     return solution._trimmed()
 
 
@@ -192,7 +192,8 @@ def _report(solution: Solution) -> None:
         show(solution)
 
 
-def _raise_on_failure(solution: Solution) -> Solution:
+def raise_on_failure(solution: Solution) -> Solution:
+    """The same solution, or an error now or when the traced program runs."""
     messages = [f"jaxcone.solve ended as {s.name}. {s.message}" for s in Status]
     if is_traced(solution.status):
         failed = ~solution.success

@@ -174,7 +174,11 @@ class Loop(eqx.Module):
         if polishing is not True:
             steps.append(InteriorStep(form, self.path, point, tau, kappa))
         step = Either(state.polishing, *steps) if polishing is None else steps[0]
-        point, tau, kappa = take(step, form, self.kkt)
+        # Only sparse factors are shifted enough to hold back an interior-point step. But
+        # the shift also hides equalities that the rounding of the data made inconsistent.
+        plain = self.kkt.dense or polishing or scales.precision != tau.dtype
+        plain = plain or state.polishing | (settings.proximal > 0)
+        point, tau, kappa = take(step, form, self.kkt, plain)
         return Point(*balance.unscale(point), tau, kappa)
 
     def _judge(

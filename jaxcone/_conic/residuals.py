@@ -72,9 +72,7 @@ class Terms(NamedTuple):
         curvature = form.times_P(x, absolute=True)
         rows = spread(jnp.abs(form.b) + form.times_A(x, absolute=True))
         gradient = scales.least_gradient + curvature + form.times_At(y, absolute=True)
-        return cls(
-            x, y, jnp.where(rows == 0, 1, rows), gradient + jnp.abs(form.q)
-        )
+        return cls(x, y, jnp.where(rows == 0, 1, rows), gradient + jnp.abs(form.q))
 
     def multiplier(self, form: Form, gradient: Vector, objective: Scalar) -> Vector:
         """eta: the size of y, or the least that these sizes of the equations would notice."""
@@ -128,11 +126,10 @@ class Assessment(NamedTuple):
         products = roles.layout.spread(s / rho * (y / eta), jnp.sum)
         blocks = jnp.maximum(jnp.abs(r) / rho, jnp.abs(products))
         errors = jnp.append(blocks, jnp.maximum(jnp.abs(g) / gamma, gap / omega))
-        rounding = (
-            eps
-            / 2
-            * jnp.maximum(jnp.max(t.rows / rho, initial=0), jnp.max(t.gradient / gamma))
-        )
+        # G is too cautious to judge by whether the data determine the multipliers.
+        inflated = jnp.max(t.gradient / scales.gradient) / jnp.maximum(growth, 1)
+        inflated = jnp.maximum(jnp.sqrt(inflated), inflated / limit)
+        rounding = eps / 2 * jnp.maximum(jnp.max(t.rows / rho, initial=1), inflated)
         return cls(errors, rounding, rho, eta, t, Px, Ax, Aty)
 
 

@@ -82,8 +82,8 @@ class Either(AbstractStep):
         )
 
 
-def take(step: AbstractStep, form: Form, kkt: AbstractKKT) -> Moved:
-    """Factor, solve and move."""
+def take(step: AbstractStep, form: Form, kkt: AbstractKKT, plain: Flag | bool) -> Moved:
+    """Factor, solve and move. `plain` is that of the refinement."""
     factors, (rx, ry) = (
         kkt.factor(form, step.scaling),
         form.errors(step.point, step.tau),
@@ -102,8 +102,6 @@ def take(step: AbstractStep, form: Form, kkt: AbstractKKT) -> Moved:
         u, theta = jnp.split(step, [rhs.size])
         return factors.times(u) - theta * border.column
 
-    # Only sparse factors are shifted enough to hold back an interior-point step.
-    plain = kkt.dense or step.scaling.newton
     solution = refined(image, correction, rhs, last, kkt.solves, plain)
     dx, u, theta = jnp.split(solution, [rx.size, rhs.size])
     dy = step.scaling.transposed(u)

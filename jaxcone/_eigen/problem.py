@@ -208,7 +208,8 @@ class NormalMap(AbstractEquation):
         )
         refuted = (outcome.status == int(Status.solved)) & ~(residual <= tol)
         status = jnp.where(refuted, missed, outcome.status)
-        pair = differentiable(self, root, outcome.answer, status == int(Status.solved))
+        usable = (status == int(Status.solved)) | (status == int(Status.inaccurate))
+        pair = differentiable(self, root, outcome.answer, usable)
         return Solution(
             pair.x,
             pair.y,

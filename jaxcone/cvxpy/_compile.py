@@ -25,6 +25,11 @@ def compile_problem(
     problem: cp.Problem, gp: bool, verbose: bool, canon_backend: str | None
 ) -> tuple[Any, Any, list]:
     """The parametrised program, the chain of reductions, and their data for inverting."""
+    if canon_backend == "DIFFENGINE":
+        raise ValueError(
+            "`canon_backend` cannot be 'DIFFENGINE', which does not give the affine map "
+            "from the parameters to the conic data. Leave it out."
+        )
     chain: Any = resolve_and_build_chain(
         problem, Solver(), gp=gp, enforce_dpp=True, canon_backend=canon_backend
     )

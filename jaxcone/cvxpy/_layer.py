@@ -1,9 +1,10 @@
 """A CVXPY problem as a JAX function of its parameters."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import equinox as eqx
@@ -12,10 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._arrays import Flag, as_real, is_traced
+from .._arrays import Flag, as_real, is_traced, stop_gradient
+from .._backend.sharding import auto_sharded
+from .._backend.tracing import Split
+from .._conic import ConicProgram
+from .._conic.arithmetic import Posed
 from .._newton.solution import Solution, Start
 from .._newton.status import Status
-from .._problem.base import AbstractMethod
+from .._problem.base import AbstractMethod, choose_method
+from .._solve import default_method, raise_on_failure
+from ._affine import Inputs
 from ._attributes import checks, round_into_bounds, symmetrise
 from ._canonical import Canonical
 from ._options import Options, ignore_solver
@@ -92,7 +99,10 @@ class CvxpyLayer(eqx.Module):
         solver_args: Mapping[str, Any] | None = None,
         warm_start: bool = False,
     ) -> tuple[Array, ...]:
-        """The variables alone, as `solve` gives them. Outside `jit` a failure warns."""
+        """The variables alone. They are NaN for a problem that failed.
+
+        Outside `jit`, any status but `solved` warns.
+        """
         variables, solution = self.solve(
             *values, start=start, solver_args=solver_args, warm_start=warm_start
         )
@@ -106,7 +116,7 @@ class CvxpyLayer(eqx.Module):
                     RuntimeWarning,
                     stacklevel=2,
                 )
-        return variables
+        return _without_failures(variables, solution._usable)
 
     def solve(
         self,
@@ -127,8 +137,9 @@ class CvxpyLayer(eqx.Module):
 
         Returns:
             One array of shape `(*batch, *variable.shape)` per variable, and the
-            solution, whose `value` is the problem's objective. Where the status is not
-            `solved`, the arrays solve nothing and their derivatives are zero.
+            solution, whose `value` is the problem's objective. Unless the status is
+            `solved` or `inaccurate`, the arrays solve nothing and their derivatives are
+            zero.
         """
         parameters = self._form.parameters
         if len(values) != len(parameters):
@@ -147,7 +158,11 @@ class CvxpyLayer(eqx.Module):
         if warm_start and start is None and shapes in recent and not is_traced(arrays):
             start = recent[shapes] if np.all(recent[shapes].success) else None
         guess = (None, None) if start is None else (start.x, start.y)
-        variables, solution, held = _solve_batch(self._form, options, arrays, guess)
+        # The method may hold a traced smoothing, which must stay out of the cache's key.
+        fixed, method = dataclasses.replace(options, method=None), Split(options.method)
+        variables, solution, held = _solve_batch(
+            self._form, fixed, method, arrays, guess
+        )
         for parameter, flags in zip(parameters, held, strict=True):
             for attribute, flag in flags.items():
                 if not is_traced(flag) and not np.all(flag):
@@ -162,28 +177,64 @@ class CvxpyLayer(eqx.Module):
         return variables, solution
 
 
+@jax.jit
+def _without_failures(variables: tuple[Array, ...], usable: Array) -> tuple[Array, ...]:
+    def mask(v: Array) -> Array:
+        return jnp.where(
+            jnp.expand_dims(usable, range(usable.ndim, v.ndim)), v, jnp.nan
+        )
+
+    return tuple(map(mask, variables))
+
+
+class _Sample(NamedTuple):
+    """The values of one problem."""
+
+    values: tuple[Array, ...]
+    valid: Flag
+    """Whether they have their attributes. If not, the conic form is another problem."""
+    zero: Array
+    """It shows the dtype of the arithmetic, also to a problem without parameters."""
+
+    def inputs(self, form: Canonical) -> Inputs:
+        values = map(symmetrise, form.parameters, self.values)
+        values = tuple(map(round_into_bounds, form.parameters, values))
+        return form.inputs(values, self.zero.dtype)
+
+
+@auto_sharded
 def _solve_one(
     form: Canonical,
     options: Options,
+    method: Split,
     dtype: np.dtype,
     x: Array | None,
     y: Array | None,
     *values: Array,
 ) -> tuple[tuple[Array, ...], Solution, list[dict[str, Flag]]]:
-    values = tuple(map(symmetrise, form.parameters, values))
-    held = [*map(checks, form.parameters, values)]
-    # The conic form of a problem whose attributes are broken is another problem.
+    def build(sample: _Sample) -> ConicProgram:
+        return form.program(sample.inputs(form), sample.valid)
+
+    def read(sample: _Sample, solution: Solution) -> tuple[tuple[Array, ...], Solution]:
+        solution = form.restore(sample.inputs(form), solution)
+        variables = map(round_into_bounds, form.variables, form.read(solution))
+        return tuple(jnp.where(sample.valid, v, jnp.nan) for v in variables), solution
+
+    held = [*map(checks, form.parameters, map(symmetrise, form.parameters, values))]
     valid = jnp.all(jnp.array(jax.tree.leaves(held), bool))
-    inputs = form.inputs(tuple(map(round_into_bounds, form.parameters, values)), dtype)
-    solution = options.solve(form.program(inputs, valid), form.start(x, y))
-    solution = form.restore(inputs, solution)
-    variables = map(round_into_bounds, form.variables, form.read(solution))
-    return tuple(jnp.where(valid, v, jnp.nan) for v in variables), solution, held
+    sample = _Sample(values, valid, jnp.zeros((), dtype))
+    program, start, _ = build(stop_gradient(sample))._prepare(form.start(x, y))
+    chosen = choose_method(program, method.joined(), default_method(program))
+    posed = Posed(program, chosen, sample, build)
+    found = posed.find(start, options.limits(chosen, posed.precision))
+    if options.throw:
+        found = found._replace(solution=raise_on_failure(found.solution))
+    return *posed.attach(found, read), held
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _solve_batch(
-    form: Canonical, options: Options, values: list[Array], guess: tuple
+    form: Canonical, options: Options, method: Split, values: list[Array], guess: tuple
 ) -> tuple:
     """Map over the batch axes, and leave the arrays that have none shared."""
     dtype = jnp.finfo(jnp.result_type(float, *values)).dtype
@@ -203,7 +254,7 @@ def _solve_batch(
         )
         raise ValueError(f"The batch axes do not broadcast: {listed}.") from None
 
-    function = functools.partial(_solve_one, form, options, dtype)
+    function = functools.partial(_solve_one, form, options, method, dtype)
     for _ in batch:
         function = jax.vmap(function, tuple(0 if axes else None for axes in batches))
     return function(

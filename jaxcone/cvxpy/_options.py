@@ -8,18 +8,20 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 
-from .._arrays import as_count
-from .._conic import ConicProgram
-from .._newton.solution import Solution, Start
-from .._problem.base import AbstractMethod, default_tolerance
-from .._solve import solve
+from .._arrays import as_count, is_traced
+from .._conic import PathFollowing
+from .._newton.driver import Limits
+from .._problem.base import AbstractMethod, choose_limits, default_tolerance
 from ._solver import Solver
 
 # The names in SCS, ECOS, Clarabel, Moreau and MPAX.
 _TOLERANCES = {"eps", "eps_abs", "eps_rel", "abstol", "reltol", "feastol"}
 _TOLERANCES |= {"tol_feas", "tol_gap_abs", "tol_gap_rel"}
 _STEP_LIMITS = {"max_steps", "max_iter", "max_iters", "iteration_limit"}
+_MOREAU_SMOOTHING = 1e-4
+"""Its default for `diff_smoothing_mu`."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Options:
     Attributes:
         loose_tol: A tolerance under another solver's name. It counts only where it is
             above the default: code written for a first-order method asks for far more
-            than it needs, and a solve that misses its tolerance has no derivative.
+            than it needs, and than a verified solve may reach.
     """
 
     method: AbstractMethod | None
@@ -40,11 +42,11 @@ class Options:
     loose_tol: float | None = None
 
     def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Options) or is_traced((self.method, other.method)):
+            return self is other
         # Inside `jit`, a comparison of concrete arrays would be traced.
         with jax.ensure_compile_time_eval():
-            return isinstance(other, Options) and bool(
-                eqx.tree_equal(vars(self), vars(other))
-            )
+            return bool(eqx.tree_equal(vars(self), vars(other)))
 
     def __hash__(self) -> int:
         return hash((type(self.method), self.max_steps, self.throw))
@@ -56,11 +58,18 @@ class Options:
                 f"`solver_args` must be a dictionary, got {type(solver_args).__name__}."
             )
         arguments, changes = dict(solver_args or {}), {}
-        if isinstance(arguments.get("ipm_settings"), Mapping):
-            arguments |= arguments.pop("ipm_settings")
+        settings = arguments.pop("ipm_settings", None) or {}
+        if not isinstance(
+            settings, Mapping
+        ):  # Moreau's own class, of which what was set.
+            settings = settings.model_dump(exclude_unset=True)
+        arguments |= settings
+        mu = arguments.pop("diff_smoothing_mu", _MOREAU_SMOOTHING)
+        if (kind := arguments.pop("diff_method", "auto")) != "auto":
+            changes["method"] = self._differentiating(kind, mu)
         if names := _TOLERANCES & set(arguments):
             loose = max(float(arguments.pop(name)) for name in names)
-            changes = {"tol": None, "loose_tol": loose}
+            changes |= {"tol": None, "loose_tol": loose}
         for name, value in arguments.items():
             if name in _STEP_LIMITS:
                 changes["max_steps"] = as_count(name, value, 0)
@@ -70,19 +79,31 @@ class Options:
                 _warn_once(f"jaxcone has no option like {name!r}, and ignores it.")
         return dataclasses.replace(self, **changes)
 
-    def solve(self, program: ConicProgram, start: Start | None) -> Solution:
-        """Solve a program with these options."""
-        tol = self.tol
-        if tol is None and self.loose_tol is not None:
-            tol = max(self.loose_tol, default_tolerance(program.q.dtype))
-        return solve(
-            program,
-            self.method,
-            start=start,
-            tol=tol,
-            max_steps=self.max_steps,
-            throw=self.throw,
+    def _differentiating(self, kind: Any, mu: float) -> PathFollowing:
+        """The method with the derivative that Moreau's `diff_method` asks for."""
+        method = PathFollowing() if self.method is None else self.method
+        if kind not in ("exact", "smoothed"):
+            raise ValueError(
+                f"`diff_method` must be 'auto', 'exact' or 'smoothed', got {kind!r}."
+            )
+        if not isinstance(method, PathFollowing):
+            raise ValueError(
+                f"`diff_method` needs the method PathFollowing, got {type(method).__name__}."
+            )
+        smoothing = mu if kind == "smoothed" else None
+        return PathFollowing(
+            smoothing=smoothing, sparse=method.sparse, dtype=method.dtype
         )
+
+    def limits(self, method: AbstractMethod, precision: np.dtype) -> Limits:
+        """The tolerance and the limit on steps, for data of that precision."""
+        tol, steps = (
+            limit.item() if isinstance(limit, np.generic) else limit
+            for limit in (self.tol, self.max_steps)
+        )
+        if tol is None and self.loose_tol is not None:
+            tol = max(self.loose_tol, default_tolerance(precision))
+        return choose_limits(method, precision, tol, steps)
 
 
 def ignore_solver(solver: Any) -> None:

@@ -49,10 +49,10 @@ class Presolve:
         chosen = _worth_removing(data.A.part(rows, others), w, owners[columns])
         chosen &= chosen.sum() < n
         rows, columns, self._signs = rows[chosen], columns[chosen], signs[chosen]
-        self.rows = np.setdiff1d(np.arange(m), rows)
-        self.columns = np.setdiff1d(np.arange(n), columns)
-        self._row_places = np.argsort(np.r_[self.rows, rows])
-        self._column_places = np.argsort(np.r_[self.columns, columns])
+        self.rows = np.setdiff1d(np.arange(m), rows).astype(np.int32)
+        self.columns = np.setdiff1d(np.arange(n), columns).astype(np.int32)
+        self._row_places = np.argsort(np.r_[self.rows, rows]).astype(np.int32)
+        self._column_places = np.argsort(np.r_[self.columns, columns]).astype(np.int32)
 
         self._kept = ConicData(
             P=data.P.part(self.columns, self.columns),
@@ -65,7 +65,7 @@ class Presolve:
         self._R = R = data.A.part(rows, self.columns)
         self._maps = w[chosen], data.q[columns] * self._signs, R.entries, data.b[rows]
         lengths = np.bincount(R.pattern.rows, minlength=rows.size)
-        self._single = np.flatnonzero(lengths[R.pattern.rows] == 1)
+        self._single = np.flatnonzero(lengths[R.pattern.rows] == 1).astype(np.int32)
         self._pattern, self._sums = self._new_P(owners[columns], lengths > 1)
 
     def program(
@@ -100,7 +100,7 @@ class Presolve:
         """The solution, ray or certificate of the whole program."""
         if not self._signs.size:
             return solution
-        kept, x, solved = self._kept, solution.x, solution.success
+        kept, x, solved = self._kept, solution.x, solution._usable
         maps = *self._maps, kept.P.entries, kept.q, kept.offset
         parts = [part(inputs) for part in maps]
         w, g, R, r, P, q, offset = select(solved, parts, stop_gradient(parts))

@@ -18,6 +18,14 @@ WORKLOADS = {
     "socp20": (20, [jc.Zero(5), *[jc.Lorentz(5)] * 6]),
     "sdp20": (20, [jc.PSD(8)]),
 }
+HEADER = ["workload", "solver", "batch", "dtype", "microseconds per problem"]
+HEADER += [
+    "time / jaxcone's",
+    "error in x",
+    "gradient error",
+    "peak MB",
+    "compile seconds",
+]
 SEEDS = 5
 CHECKED = 8
 """The lanes per batch whose gradient is compared with the reference."""
@@ -154,17 +162,9 @@ def compare(workload, solvers, batch, dtype, seeds):
 
 
 def run(options):
-    header = ["workload", "solver", "batch", "dtype", "microseconds per problem"]
-    header += [
-        "time / jaxcone's",
-        "error in x",
-        "gradient error",
-        "peak MB",
-        "compile seconds",
-    ]
     workloads = ["qp20"] if options.quick else WORKLOADS
     rows = [row for w in workloads for row in compare(w, LAYERS, 128, "float64", SEEDS)]
-    yield Table("layers", header, rows)
+    yield Table("layers", HEADER, rows)
     if options.full:
         rows = []
         for workload in workloads:
@@ -174,4 +174,4 @@ def run(options):
                     workload, ["jaxcone", "Moreau"], batch, "float64", seeds
                 )
             rows += compare(workload, ["jaxcone"], 128, "float32", SEEDS)
-        yield Table("layers_sizes", header, rows)
+        yield Table("layers_sizes", HEADER, rows)

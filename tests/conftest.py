@@ -65,6 +65,13 @@ def rng():
 
 
 @pytest.fixture
+def on_cpu():
+    """For a test of what only a CPU does, on a machine that may have an accelerator."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
+@pytest.fixture
 def set_cores(monkeypatch):
     """Trace programs as on a machine with the given number of cores.
 

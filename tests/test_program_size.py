@@ -10,6 +10,8 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import jaxcone as jc
+from bench.layers import WORKLOADS, instance, jaxcone_layer
+from tests.launches import count
 
 pytestmark = pytest.mark.slow
 
@@ -25,6 +27,12 @@ def equations(jaxpr):
     total = len(jaxpr.eqns)
     for equation in jaxpr.eqns:
         inner = list(jaxprs_in_params(equation.params))
+        if equation.primitive.name == "staged":
+            shapes = (
+                jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype)
+                for v in equation.invars
+            )
+            inner = [jax.make_jaxpr(equation.params["function"])(*shapes).jaxpr]
         by_platform = equation.params.get("branches_platforms")
         total += sum(map(equations, inner[:1] if by_platform else inner))
     return total
@@ -43,13 +51,8 @@ def nonlinear(A):
     return jc.solve(program, start=ONES).x
 
 
-def layer(A):
-    return jax.vmap(jax.grad(lambda A: conic(ORTHANT)(A).sum()))(jnp.stack([A] * 128))
-
-
 PROGRAMS = {
     "LP": conic(ORTHANT, quadratic=False),
-    "QP layer": layer,
     "one size of Lorentz block": conic(ONE_SIZE),
     "eight sizes of Lorentz block": conic(EIGHT_SIZES),
     "nonlinear": nonlinear,
@@ -61,7 +64,6 @@ PROGRAMS = {
 }
 BOUNDS = {
     "LP": 3500,
-    "QP layer": 7700,
     "one size of Lorentz block": 7200,
     "eight sizes of Lorentz block": 7700,
     "nonlinear": 5300,
@@ -75,3 +77,16 @@ BOUNDS = {
 def test_the_number_of_equations(name, set_cores):
     set_cores(2)
     assert equations(jax.make_jaxpr(PROGRAMS[name])(np.eye(N)).jaxpr) <= BOUNDS[name]
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="it reads 0.10's jaxprs")
+@pytest.mark.parametrize(
+    ("workload", "written"), [("qp20", 1600), ("socp20", 2400), ("sdp20", 2400)]
+)
+def test_what_a_dense_layer_costs_an_accelerator(workload, written):
+    data, q = instance(workload, 0, 128)
+    layer = jaxcone_layer(WORKLOADS[workload][1], None)
+    both = jax.value_and_grad(lambda *data: jnp.sum(layer(*data) ** 2))
+    found = count(both, q, data.P, data.A, data.b)
+    assert 500 < found.written <= written
+    assert found.written < found.executed <= 20_000 and found.round_trips <= 60

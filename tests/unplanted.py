@@ -69,6 +69,29 @@ def programs(count, n=3, m=5, equal=1, seed=0):
     return Programs(P, q, A, b, feasible, has_ray, value, regular, x, dx_dq, dx_db)
 
 
+@functools.cache
+def opposite_rows(count):
+    """LPs on `Zero(1) x Orthant(7)` with one or two equalities written as two inequalities.
+
+    Returns q, A, b, whether each is feasible, whether it has a ray, and its value.
+    """
+    rng = np.random.default_rng(0)
+    q, A, b = (
+        rng.integers(-2, 3, (count, *shape)) * (rng.random((count, *shape)) < 0.8) * 1.0
+        for shape in [(4,), (8, 4), (8,)]
+    )
+    for part in A, b:
+        part[:, 2], part[::2, 4], part[::3, 0] = -part[:, 1], -part[::2, 3], 0
+    pieces = np.array_split(np.arange(count), 20)
+    feasible = np.concatenate([_feasible(A[k], b[k], 1) for k in pieces])
+    has_ray = np.concatenate([_has_ray(0 * A[k, :4], q[k], A[k], 1) for k in pieces])
+    solvable, value = feasible & ~has_ray, np.full(count, np.nan)
+    value[solvable] = _highs(
+        q[solvable], A[solvable], b[solvable], 1, [-np.inf, np.inf]
+    )
+    return q, A, b, feasible, has_ray, value
+
+
 def _highs(cost, A, b, equal, bounds):
     """The least values of a batch of LPs, solved as one."""
     matrices = [scipy.sparse.block_diag(M) for M in (A[:, equal:], A[:, :equal])]

@@ -23,7 +23,7 @@ lowering_for = jax.make_user_context(None)
 def by_platform(
     *arguments: Any, cpu: Callable[..., _Result], accelerator: Callable[..., _Result]
 ) -> _Result:
-    """One of two functions of the arguments. Both are traced unless the platform is known."""
+    """One of two functions of the arguments. Both are traced if the platform is open."""
     if lowering_for.value is not None:
         return (cpu if lowering_for.value == "cpu" else accelerator)(*arguments)
     return jax.lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)

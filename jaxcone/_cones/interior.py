@@ -349,7 +349,8 @@ def centre(cone: AbstractCone, dtype: DTypeLike) -> tuple[Vector, Vector]:
         if isinstance(block, AbstractNonsymmetricCone):
             return block._centre(dtype)
         assert block._algebra is not None
-        return (block._algebra._identity(dtype),) * 2
+        e = block._algebra._identity(dtype)
+        return e, e
 
     rows, zero = Rows(cone), jnp.zeros(cone.dim, dtype)
     pairs = rows.product._map(of_block, zero)

@@ -35,9 +35,6 @@ from .rows import Rows
 from .symmetric import AbstractSymmetricCone, _Parts, _value
 
 
-_RAYS = 2**0.5 * np.eye(2)
-
-
 def dual_shift(dtype: DTypeLike) -> float:
     """delta. The rounding errors of `A'A / delta` must stay below it: 9e-8 in float64."""
     return epsilon(dtype) ** 0.45
@@ -139,10 +136,8 @@ def _linearise(
         y = _value(dual, parts, z, smoothing)
         basis, frame, slopes = dual, parts.frame, parts.weights
         if is_round(dual):
-            basis, frame = (
-                Rays(),
-                jax.vmap(dual._compose, (None, 0))(frame, _RAYS.astype(z.dtype)),
-            )
+            units = 2**0.5 * jnp.eye(2, dtype=z.dtype)
+            basis, frame = Rays(), jax.vmap(dual._compose, (None, 0))(frame, units)
     elif isinstance(dual, Circular):
         plane = Plane(z, *dual._edge(z.dtype), smoothing)
         y, basis, frame = plane.projection, _Plane(), (plane.c, plane.s, plane.axis)

@@ -62,7 +62,9 @@ def certify(form: Form, scales: Scales, x: Array, y: Array, tol: float) -> Certi
     """
     x, y = (jnp.repeat(jnp.atleast_2d(rows), 2, axis=0) for rows in (x, y))
     cuts = np.resize(np.array([tol, rounding(x.dtype)], x.dtype), len(x))
-    found = jax.vmap(lambda *each: _certify(form, scales, *each, tol))(x, y, cuts)
+    found = jax.vmap(lambda x, y, cut: _certify(form, scales, x, y, cut, tol))(
+        x, y, cuts
+    )
     first = jnp.argmax(found.status != RUNNING).astype(jnp.uint32)
     return jax.tree.map(lambda leaf: leaf[first], found)
 

@@ -92,5 +92,5 @@ def curves_down(curvature: LinearMap, like: Vector, needed: Flag | bool = True) 
         going = (along > 0) & (new > epsilon(like.dtype)) & (count < _PRODUCTS)
         return left, left + new / square * direction, new, count + 1, along < 0, going
 
-    start = jnp.asarray(probe), probe, like.dtype.type(1), 0, False, needed
+    start = jnp.asarray(probe), probe, like.dtype.type(1), 0, jnp.array(False), needed
     return jax.lax.while_loop(lambda carry: carry[-1], advance, start)[-2]

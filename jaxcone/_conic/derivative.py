@@ -74,7 +74,7 @@ def equilibrated(balance: Balance, form: Form, active: Flag) -> Balance:
     derivative is not small. That alone would make the matrix look nearly singular.
     """
     columns, rows = balance
-    lengths = form.times_At(active * rows, absolute=True)
+    lengths = form.times_At(jnp.where(active, rows, 0), absolute=True)
     if form.P is not None:
         lengths += jnp.sqrt(jnp.abs(diagonal_of(form.P)))
     longest = growth_limit(columns.dtype) * columns

@@ -45,7 +45,7 @@ class Scales(eqx.Module):
     least_gradient: Vector
     """G, the same for each entry of `P x + q + A'y`, and a heavy weight."""
     most_slack: Vector
-    """The terms `abs(b) + abs(A) x` of each block, if the objective pushes x to its bounds."""
+    """The terms `abs(b) + abs(A) x` of each block, with x pushed to its bounds."""
     least_terms: Vector
     """`abs(q) + abs(P) X + G`, the terms of the gradient."""
     x: Vector
@@ -138,7 +138,7 @@ def scales_of(form: Form, precision: np.dtype) -> Scales:
         gradient=terms + _generous(slopes) / columns,
         slack=slack,
         multiplier=spread(jnp.where(noticed > 0, 1 / noticed, 0)),
-        off=off,
+        off=jnp.asarray(off),
         precision=precision,
     )
 
@@ -205,7 +205,7 @@ def _moments(
 
 
 def _nearby(neighbours: LinearMap, moments: Float[Array, "3 4 n"]) -> Array:
-    """Their sums near each variable, or overall for a pair of kinds of which none is near."""
+    """Their sums near each variable, or overall for a pair of kinds with none near."""
     spread = jax.vmap(jax.vmap(neighbours))
     local = jax.lax.fori_loop(0, _REACH, lambda _, moments: spread(moments), moments)
     reached = jnp.max(local.reshape(3, 2, 2, -1), axis=(0, 2)) > 0

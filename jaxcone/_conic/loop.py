@@ -164,7 +164,11 @@ class Loop(eqx.Module):
         """A step of one kind, or with None of each lane's own."""
         form, scales, balance = self.form, self.scales, state.balance
         if not polishing:
-            size = _PROXIMAL * self.limits.tol * settings.proximal * ~state.polishing
+            size = (
+                _PROXIMAL
+                * self.limits.tol
+                * jnp.where(state.polishing, 0, settings.proximal)
+            )
             ridge = size * scales.least_gradient / scales.least_x
             form = form.regularised(settings.objective, ridge)
         (point, tau, kappa), steps = state.point.parts(), []

@@ -104,9 +104,9 @@ class PathFollowing(AbstractMethod):
         scales = problem._scales
         form, kkt = choose_kkt(problem._form, scales, self.sparse)
         guess = jnp.zeros_like(form.q), jnp.zeros_like(form.b)
-        started = convex = np.True_
+        started = convex = jnp.array(True)
         if start is None:
-            started = np.False_
+            started = jnp.array(False)
         else:
             guess = start.x, guess[1] if start.y is None else start.y
             started = jnp.isfinite(jnp.sum(start.x))
@@ -123,7 +123,7 @@ class PathFollowing(AbstractMethod):
         progress, certificate, *_ = run_passes(loop, guess, started, convex)
         certified = certificate.status != RUNNING
         point = select(certified, certificate.point, progress.best).normalised()
-        # The steps measure all but the distances from the cones, which on linear rows are 0.
+        # The steps measure all but the distances from the cones: 0 on linear rows.
         if limits.max_steps and not Rows(form.cone).curved.any():
             residual, balance = (
                 progress.residual,

@@ -66,7 +66,7 @@ class Result(NamedTuple):
 
     progress: Progress
     certificate: Certificate
-    index: Int[Array, ""]
+    row: Int[Array, ""]
     """That of the next pass."""
     running: Flag
 
@@ -101,7 +101,7 @@ def run_passes(
 
 
 def _one_pass(data: tuple[Loop, Point], result: Result) -> Result:
-    (loop, start), old, index = data, result.progress, result.index
+    (loop, start), old, index = data, result.progress, result.row
     table = jnp.asarray(np.array(_table(loop), start.entries.dtype))
     row = table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
     share, enough = row[0], row[1]

@@ -219,7 +219,7 @@ class ConicProgram(AbstractProblem):
         residual, balance = verified or verify(form, self._scales, self._triple(answer))
         # A row that is off must hold all the same, and carry no multiplier.
         holds = (Rows(self.cone).free | (answer.s >= 0)) & (answer.y == 0)
-        return jnp.where(jnp.any(form.off > holds), residual + 1, residual), balance
+        return jnp.where(jnp.any(form.off & ~holds), residual + 1, residual), balance
 
     def _unless_saddle(self, answer: Answer, status: Array, tol: float) -> Array:
         """`nonconvex` at a saddle, which a P within the tolerated margin may have."""

@@ -75,7 +75,7 @@ class Terms(NamedTuple):
         return cls(x, y, jnp.where(rows == 0, 1, rows), gradient + jnp.abs(form.q))
 
     def multiplier(self, form: Form, gradient: Vector, objective: Scalar) -> Vector:
-        """eta: the size of y, or the least that these sizes of the equations would notice."""
+        """eta: the size of y, or the least that equations of these sizes would notice."""
         noticed = form.times_A(1 / gradient, absolute=True) + self.rows / objective
         return jnp.maximum(self.y, 1 / Rows(form.cone).layout.spread(noticed))
 
@@ -117,7 +117,8 @@ class Assessment(NamedTuple):
         limit = eps ** (-1 / 3)
         gamma = _scale(t.gradient, jnp.maximum(growth, 1) * scales.least_terms, limit)
         # A slack that is far from its bound hides nothing, however large.
-        rho = jnp.maximum(_scale(t.rows, scales.most_slack, limit), roles.one_sided * s)
+        rho = _scale(t.rows, scales.most_slack, limit)
+        rho = jnp.maximum(rho, jnp.where(roles.one_sided, s, 0))
         eta = t.multiplier(form, gamma, omega)
 
         gap = (

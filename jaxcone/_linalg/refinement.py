@@ -49,13 +49,11 @@ def refined(
 
     def improve(carry: tuple, first: Flag) -> tuple[tuple, None]:
         solution, residual, earlier = carry
-        step = approximate(residual, first * last)
+        step = approximate(residual, jnp.where(first, last, 0))
         image, length = apply(step), 1
         if plain is not True:
-            whole, (step, image), unit = (
-                first | plain,
-                *_conjugate(step, image, earlier),
-            )
+            (step, image), unit = _conjugate(step, image, earlier)
+            whole = first | plain
             length = jnp.where(whole, 1, jnp.vdot(image, residual) * unit * unit)
             earlier = _pushed(earlier, step, image, jnp.where(whole, 0, unit))
         return (solution + length * step, residual - length * image, earlier), None
@@ -68,7 +66,7 @@ def refined(
 def _conjugate(
     step: Vector, image: Vector, earlier: _Earlier
 ) -> tuple[tuple[Vector, Vector], Scalar]:
-    """A step whose image is orthogonal to earlier ones, and the factor that normalises it."""
+    """The step with its image made orthogonal to earlier ones, and 1 / its norm."""
     steps, images = earlier
     overlaps = matmul(images, image)
     step, image = step - matmul(overlaps, steps), image - matmul(overlaps, images)

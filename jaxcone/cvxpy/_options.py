@@ -88,7 +88,7 @@ class Options:
             )
         if not isinstance(method, PathFollowing):
             raise ValueError(
-                f"`diff_method` needs the method PathFollowing, got {type(method).__name__}."
+                f"`diff_method` needs PathFollowing, got {type(method).__name__}."
             )
         smoothing = mu if kind == "smoothed" else None
         return PathFollowing(
@@ -97,10 +97,11 @@ class Options:
 
     def limits(self, method: AbstractMethod, precision: np.dtype) -> Limits:
         """The tolerance and the limit on steps, for data of that precision."""
-        tol, steps = (
+        limits: list[Any] = [
             limit.item() if isinstance(limit, np.generic) else limit
             for limit in (self.tol, self.max_steps)
-        )
+        ]
+        tol, steps = limits
         if tol is None and self.loose_tol is not None:
             tol = max(self.loose_tol, default_tolerance(precision))
         return choose_limits(method, precision, tol, steps)

@@ -81,3 +81,13 @@ def test_the_code_of_old_computations_is_released():
         np.testing.assert_allclose(apply(function, X), X**power)
     gc.collect()
     assert 0 < len(client.live_executables()) - before <= tracing._KEPT
+
+
+@pytest.mark.parametrize(("rows", "optimised"), [(4, False), (194, True)])
+def test_few_numbers_that_stand_for_a_large_matrix_are_optimised(
+    rows, optimised, monkeypatch, on_cpu
+):
+    asked = []
+    monkeypatch.setattr(tracing, "cheap_options", lambda: asked.append(rows) or {})
+    tracing.jit(jnp.outer, unoptimised_up_to=1000)(np.ones(rows), np.ones(rows))
+    assert asked == [rows] * (not optimised)

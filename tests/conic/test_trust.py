@@ -14,8 +14,6 @@ import jaxcone as jc
 from tests.reference import svec
 from tests.unplanted import programs
 
-SLOW_IN_FLOAT32 = [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)]
-
 
 def with_jacobian(P, q, A, b, cone, method=None):
     def x(q):
@@ -27,10 +25,10 @@ def with_jacobian(P, q, A, b, cone, method=None):
 
 
 @functools.cache
-def batch_solver(sparse):
+def batch_solver(sparse, arithmetic):
     cone, method = (
         jc.Product(jc.Zero(1), jc.Orthant(9)),
-        jc.PathFollowing(sparse=sparse),
+        jc.PathFollowing(sparse=sparse, dtype=arithmetic),
     )
     return jax.jit(jax.vmap(lambda *data: with_jacobian(*data, cone, method)))
 
@@ -71,13 +69,22 @@ def transformed(known, change, spread):
         "quadratic penalty",
     ],
 )
-@pytest.mark.parametrize("dtype", SLOW_IN_FLOAT32)
-@pytest.mark.parametrize("sparse", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_integer_programs(sparse, dtype, change):
+@pytest.mark.parametrize(
+    ("sparse", "dtype", "arithmetic"),
+    [
+        (False, np.float64, None),
+        pytest.param(False, np.float32, None, marks=pytest.mark.slow),
+        pytest.param(False, np.float32, np.float32, marks=pytest.mark.slow),
+        pytest.param(True, np.float64, None, marks=pytest.mark.slow),
+        pytest.param(True, np.float32, None, marks=pytest.mark.slow),
+        pytest.param(True, np.float32, np.float32, marks=pytest.mark.slow),
+    ],
+)
+def test_integer_programs(sparse, dtype, arithmetic, change):
     known, double = programs(2000, n=4, m=7), dtype == np.float64
     data, columns, cost = transformed(known, change, 1e6 if double else 1e3)
     with jax.numpy_dtype_promotion("strict"):
-        solution, jacobian = batch_solver(sparse)(
+        solution, jacobian = batch_solver(sparse, arithmetic)(
             *(part.astype(dtype) for part in data)
         )
     status, solved = np.asarray(solution.status), np.asarray(solution.success)
@@ -159,8 +166,7 @@ def test_a_weight_that_couples_variables_in_float32(rng, sparse):
     error = np.abs(np.asarray(jacobian) + np.eye(4) - weights / (1 + weights) * outer)
     right = error <= 1e-6 * weights
     wrong = np.any(error > 1e-6 * weights, axis=(1, 2)) & np.asarray(solution.success)
-    # The last weight is beyond the manual's limit, where a miss must be NaN or unsolved.
-    assert not wrong.any() and right[:150].all()
+    assert not wrong.any() and right.all()
 
 
 def dynamics(F, G, steps):

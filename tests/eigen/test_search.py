@@ -142,7 +142,7 @@ def test_a_small_capacity_keeps_the_lowest():
     assert_allclose(found.values, PARETO_VALUES[:2])
 
 
-def test_progress_reports_chunks_that_add_up(capsys):
+def test_progress_reports_chunks_that_add_up(capsys, on_cpu):
     seen = []
     found = search(PARETO, starts=9000, progress=lambda *report: seen.append(report))
     done = [done for done, _ in seen]
@@ -247,7 +247,7 @@ def test_float32(rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("symmetric", [False, True])
-def test_a_reduced_search_on_a_circular_cone_with_a_mass_matrix(rng, symmetric):
+def test_a_reduced_search_on_a_circular_cone_with_a_mass_matrix(rng, symmetric, on_cpu):
     # X maps the Lorentz cone onto Circular(12, 0.5), whose problem is (A, B).
     boost = np.zeros((12, 12))
     boost[0, 1:] = boost[1:, 0] = rng.normal(size=11) / 8

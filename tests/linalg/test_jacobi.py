@@ -10,6 +10,8 @@ from jaxcone._linalg import jacobi
 
 batched = jax.jit(jax.vmap(jacobi.eigh))
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
+
 
 def symmetric(rng, *shape):
     matrices = rng.normal(size=(*shape, shape[-1]))
@@ -105,7 +107,10 @@ def test_which_batches_of_blocks_are_rotated(set_cores, lanes, cores, rotated):
 
 
 def test_under_shard_map_with_checked_types(rng):
-    mesh, spec = jax.make_mesh((1,), ("batch",)), jax.P("batch")
+    mesh, spec = (
+        jax.make_mesh((1,), ("batch",), devices=jax.devices("cpu")[:1]),
+        jax.P("batch"),
+    )
     stack = symmetric(rng, 8, 3)
     sharded = jax.device_put(stack, jax.NamedSharding(mesh, spec))
     values, _ = jax.shard_map(batched, mesh=mesh, in_specs=spec, out_specs=spec)(

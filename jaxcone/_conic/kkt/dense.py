@@ -43,7 +43,7 @@ class ReducedKKT(AbstractKKT):
             _take(jax.vmap(scaling.scale, 1, 1)(A), ~equal).T,
             epsilon(self.precision),
         )
-        least = A.dtype.type(epsilon(A.dtype) ** _PIVOTED_SHIFT) * scaling.newton
+        least = epsilon(A.dtype) ** _PIVOTED_SHIFT * scaling.newton.astype(A.dtype)
         P = _add_diagonal(P, least + data**_BARRIER_SHIFT + form.proximal_term())
         inverse = self._inverse(form, P, G, _take(A, equal), least + data)
         return Factors(form, scaling, Partial(_solve_reduced, form.cone, G, inverse))
@@ -51,7 +51,7 @@ class ReducedKKT(AbstractKKT):
     def proximal(self, form: Form) -> LinearMap:
         P, A = form.matrices()
         lower = lapack.cholesky(P + A.T @ A, symmetrize_input=False)
-        inverse = lapack.cho_solve(lower, np.eye(len(P), dtype=P.dtype))
+        inverse = lapack.cho_solve(lower, jnp.eye(len(P), dtype=P.dtype))
         return lambda rhs: inverse @ rhs
 
     def _inverse(

@@ -34,7 +34,7 @@ class Factors(eqx.Module):
         form, scaling = self.form, self.scaling
         dx, u = jnp.split(step, [form.q.size])
         dy, shifted = scaling.transposed(u), Rows(form.cone).equal | scaling.newton
-        image = form.times_A(dx) + shifted * u.dtype.type(dual_shift(u.dtype)) * dy
+        image = form.times_A(dx) + jnp.where(shifted, dual_shift(u.dtype) * dy, 0)
         return jnp.append(
             form.times_P(dx) + form.times_At(dy), scaling.scale(image) - u
         )

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._arrays import Flag, Scalar, Vector, largest, norm, stop_gradient
 from .._backend.lanes import when_lane
@@ -12,7 +13,7 @@ from .._cones.rows import Rows
 from .._cones.scaling import newton_scaling
 from .._linalg.dense import AbstractInverse
 from .._linalg.refinement import least_squares
-from .._linalg.tolerances import epsilon, growth_limit, half_precision
+from .._linalg.tolerances import epsilon, growth_limit, half_precision, rounding
 from .._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
 from .._newton.implicit import AbstractEquation
 from .._newton.line_search import backtrack
@@ -38,6 +39,8 @@ class ProjectionEquation(AbstractEquation):
     balance: Balance
     kkt: AbstractKKT
     smoothing: Scalar | None
+    precision: np.dtype = eqx.field(static=True)
+    """That of the data."""
 
     def residual(self, root: Vector) -> Vector:
         _, y, s = point = _parts(self.form, root)
@@ -56,7 +59,9 @@ class ProjectionEquation(AbstractEquation):
 
     def inverse(self, root: Vector) -> AbstractInverse:
         _, y, s = _parts(self.form, root)
-        return _Inverse(self.balance.form(self.form), self.kkt, y - s, self.smoothing)
+        # Rounding makes redundant rows independent, by an eigenvalue of its square.
+        form, null = self.balance.form(self.form), (4 * rounding(self.precision)) ** 2
+        return _Inverse(form, self.kkt, y - s, self.smoothing, null)
 
 
 def _project(cone: AbstractCone, z: Vector, smoothing: Scalar | None) -> Vector:
@@ -94,6 +99,7 @@ class _Inverse(AbstractInverse):
     kkt: AbstractKKT
     z: Vector
     smoothing: Scalar | None
+    null: float = eqx.field(static=True, default=0)
 
     def _symmetric(self, r1: Vector, r2: Vector) -> tuple[Vector, Vector]:
         return when_lane(
@@ -122,6 +128,7 @@ def _solve_symmetric(at: _Inverse, rhs: tuple[Vector, Vector]) -> tuple[Vector, 
         lambda r: factors.solve(r * gains) * gains,
         jnp.append(r1, scaling.scale(r2)) / gains,
         positive=r1.size,
+        null=at.null,
     )
     dx, u = jnp.split(step / gains, [r1.size])
     return dx, scaling.transposed(u)

@@ -178,10 +178,9 @@ class Loop(eqx.Module):
         if polishing is not True:
             steps.append(InteriorStep(form, self.path, point, tau, kappa))
         step = Either(state.polishing, *steps) if polishing is None else steps[0]
-        # Only sparse factors are shifted enough to hold back an interior-point step. But
-        # the shift also hides equalities that the rounding of the data made inconsistent.
-        plain = self.kkt.dense or polishing or scales.precision != tau.dtype
-        plain = plain or state.polishing | (settings.proximal > 0)
+        # The shift hides equalities that are inconsistent within the tolerance, as those
+        # of rounded data are. Conjugate residuals would undo it.
+        plain = bool(scales.precision != tau.dtype) or settings.proximal > 0
         point, tau, kappa = take(step, form, self.kkt, plain)
         return Point(*balance.unscale(point), tau, kappa)
 
@@ -210,10 +209,8 @@ class Loop(eqx.Module):
         patience = jnp.where(polishing, settings.patience, patience)
         patience = jnp.where(error <= aims.fine, 1, patience)
 
-        # One more Newton step doubles the digits, so they go on past the tolerance.
-        aim = jnp.where(state.records[0] <= aims.fine, aims.fine, aims.exact)
         reached = (residual <= settings.aim) | (ray <= settings.certificate_aim)
-        reached = jnp.where(polishing, error <= aim.astype(merit.dtype), reached)
+        reached = jnp.where(polishing, error <= aims.exact, reached)
         over = ~sound | reached | (idle.astype(merit.dtype) >= patience)
         diverged = jnp.where(polishing | ~sound, state.diverged, ray < residual)
 

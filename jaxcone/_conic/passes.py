@@ -10,6 +10,7 @@ from jaxtyping import Array, Int
 from .._arrays import Flag, Vector, select
 from .._backend.lanes import any_lane, when, when_lane
 from .._cones.rows import Rows
+from .._linalg.tolerances import epsilon
 from .._newton.driver import RUNNING, code
 from .._newton.solution import History
 from .certificates import Certificate, certify
@@ -31,7 +32,7 @@ class _Pass(NamedTuple):
     """The share of the start in the first point; the rest is the path's origin. All of
     it asks for Newton steps alone, and NaN goes on from the last interior point."""
     enough: float
-    """The residual at which this pass is the last."""
+    """The score at which this pass is the last."""
     aim: float
     certificate_aim: float
     patience: float = 3
@@ -40,9 +41,13 @@ class _Pass(NamedTuple):
 
 
 def _table(loop: Loop) -> list[_Pass]:
-    aim, _, _, enough = loop.accuracy
+    aim, _, exact, enough = loop.accuracy
     curved, tol = Rows(loop.form.cone).curved.any(), loop.limits.tol
-    ray = tol ** (2 / 3)
+    ray, last = tol ** (2 / 3), aim
+    if not curved:
+        # Polishing fails only for want of the active set, which further steps reveal. So
+        # at first only a polished point's score is enough.
+        enough, last = enough * epsilon(loop.form.q.dtype), exact / 100
     return [
         _Pass(1, enough, aim, ray),
         # Skajaa, Andersen and Ye, "Warmstarting the homogeneous and self-dual interior
@@ -52,7 +57,7 @@ def _table(loop: Loop) -> list[_Pass]:
         if curved
         else _Pass(0, enough, aim, ray),
         # What looked like a certificate may be the way to a huge solution.
-        _Pass(np.nan, tol**0.5, aim, 0),
+        _Pass(np.nan, tol**0.5, last, 0),
         # Where the dual has no solution, x drifts off and the steps tend to neither a
         # solution nor a certificate. The proximal term holds x.
         _Pass(0, tol**0.5, aim, ray, proximal=1),

@@ -253,5 +253,6 @@ class ConicProgram(AbstractProblem):
             balance,
             stop_gradient(kkt),
             smoothing,
+            self._scales.precision,
         )
         return rooted(equation, self._triple(answer))

@@ -102,7 +102,7 @@ def take(step: AbstractStep, form: Form, kkt: AbstractKKT, plain: Flag | bool) -
         u, theta = jnp.split(step, [rhs.size])
         return factors.times(u) - theta * border.column
 
-    solution = refined(image, correction, rhs, last, kkt.solves, plain)
+    solution = refined(image, correction, rhs, last, kkt.solves, kkt.memory, plain)
     dx, u, theta = jnp.split(solution, [rx.size, rhs.size])
     dy = step.scaling.transposed(u)
     return step.moved(errors, Direction(dx, u, dy, theta.reshape(()), form.times_A(dx)))

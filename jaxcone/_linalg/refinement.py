@@ -17,7 +17,7 @@ from .._backend.lanes import in_lanes
 from .tolerances import epsilon, rounding
 
 _Earlier = tuple[Float[Array, "memory n"], ...]
-"""Steps, and their images, which are orthonormal."""
+"""Steps, and their images, which are orthonormal; or nothing."""
 
 _MEMORY = 8
 """The earlier steps to which each new one is made conjugate."""
@@ -33,7 +33,8 @@ def refined(
     rhs: Vector,
     last: Scalar,
     solves: int,
-    plain: Flag | np.bool_ | bool,
+    memory: int,
+    plain: Flag | bool,
 ) -> Vector:
     """The solution of a system with one more equation, after a fixed number of solves.
 
@@ -43,6 +44,7 @@ def refined(
             meets the last equation.
         rhs: The right-hand side, and `last` its last entry.
         solves: Their number. The first is taken whole.
+        memory: The earlier steps to which each later one is made conjugate.
         plain: Whether to take them all whole. That converges more slowly, but does not
             amplify the null space of a system that has no solution.
     """
@@ -52,41 +54,42 @@ def refined(
         step = approximate(residual, jnp.where(first, last, 0))
         image, length = apply(step), 1
         if plain is not True:
-            (step, image), unit = _conjugate(step, image, earlier)
+            (step, image), unit = _conjugate(step, image, earlier, 0)
             whole = first | plain
             length = jnp.where(whole, 1, jnp.vdot(image, residual) * unit * unit)
             earlier = _pushed(earlier, step, image, jnp.where(whole, 0, unit))
         return (solution + length * step, residual - length * image, earlier), None
 
     zero = jnp.zeros(rhs.size + 1, rhs.dtype)
-    start = zero, rhs, None if plain is True else _blank(max(solves - 2, 1), zero, rhs)
+    start = zero, rhs, () if plain is True else _blank(memory, zero, rhs)
     return jax.lax.scan(improve, in_lanes(start), np.arange(solves) == 0)[0][0]
 
 
 def _conjugate(
-    step: Vector, image: Vector, earlier: _Earlier
+    step: Vector, image: Vector, earlier: _Earlier, null: float
 ) -> tuple[tuple[Vector, Vector], Scalar]:
     """The step with its image made orthogonal to earlier ones, and 1 / its norm."""
-    steps, images = earlier
-    overlaps = matmul(images, image)
-    step, image = step - matmul(overlaps, steps), image - matmul(overlaps, images)
+    if earlier:
+        steps, images = earlier
+        overlaps = matmul(images, image)
+        step, image = step - matmul(overlaps, steps), image - matmul(overlaps, images)
     square = jnp.vdot(image, image)
     # A step in the null space has an image of rounding errors, which fits nothing.
-    real = square > (4 * rounding(step.dtype)) ** 2 * jnp.vdot(step, step)
+    real = square > max(4 * rounding(step.dtype), null) ** 2 * jnp.vdot(step, step)
     return (step, image), jnp.where(real, jax.lax.rsqrt(square), 0)
 
 
 def _blank(memory: int, step: Vector, image: Vector) -> _Earlier:
-    return tuple(jnp.zeros((memory, v.size), v.dtype) for v in (step, image))
+    return tuple(jnp.zeros((memory, v.size), v.dtype) for v in (step, image) if memory)
 
 
 def _pushed(earlier: _Earlier, step: Vector, image: Vector, unit: Scalar) -> _Earlier:
-    pairs = zip((step, image), earlier, strict=True)
+    pairs = zip((step, image), earlier, strict=False)
     return tuple(jnp.concatenate([unit * new[None], old[:-1]]) for new, old in pairs)
 
 
 def least_squares(
-    apply: LinearMap, approximate: LinearMap, rhs: Vector, positive: int
+    apply: LinearMap, approximate: LinearMap, rhs: Vector, positive: int, null: float
 ) -> Vector:
     """The solution of `K u = rhs`, or of its consistent part if K is singular.
 
@@ -99,15 +102,16 @@ def least_squares(
         approximate: That with the inverse of `K + shift diag(I, -I)`, or nearly.
         rhs: The right-hand side.
         positive: The order of the first I.
+        null: An eigenvalue below this counts as zero, as do those of rounding errors.
     """
     signs = np.where(np.arange(rhs.size) < positive, 1, -1).astype(rhs.dtype)
     size = largest(rhs) + float(jnp.finfo(rhs.dtype).tiny) ** 0.5
 
     def again(carry: tuple) -> tuple:
         met, _, count, _ = carry
-        solution, residual, correction, unmet = _refine(apply, approximate, met)
-        null = signs * correction
-        met -= jnp.vdot(null, residual) / jnp.vdot(null, null) * null
+        solution, residual, correction, unmet = _refine(apply, approximate, met, null)
+        kernel = signs * correction
+        met -= jnp.vdot(kernel, residual) / jnp.vdot(kernel, kernel) * kernel
         return met, solution, count + 1, unmet & (count + 1 < _ROUNDS)
 
     start = rhs / size, jnp.zeros_like(rhs), 0, True
@@ -115,7 +119,7 @@ def least_squares(
 
 
 def _refine(
-    apply: LinearMap, approximate: LinearMap, rhs: Vector
+    apply: LinearMap, approximate: LinearMap, rhs: Vector, null: float
 ) -> tuple[Vector, Vector, Vector, Flag]:
     """The solution, its residual, the last rough solve, and whether the steps stalled.
 
@@ -126,7 +130,7 @@ def _refine(
     def improve(carry: tuple) -> tuple:
         solution, residual, _, earlier, (last, before), count, _, _ = carry
         correction = approximate(residual)
-        (step, image), unit = _conjugate(correction, apply(correction), earlier)
+        (step, image), unit = _conjugate(correction, apply(correction), earlier, null)
         length = jnp.vdot(image, residual) * unit * unit
         solution, residual = solution + length * step, residual - length * image
         square = jnp.vdot(residual, residual)

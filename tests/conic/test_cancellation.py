@@ -132,6 +132,50 @@ def test_an_inaccurate_solution_has_its_derivative():
     np.testing.assert_allclose(slope, [-0.5, -0.5])
 
 
+def regular_programs(rng, count, change):
+    """QPs on `Zero(2) x Orthant(10)` whose first four rows are active; x and dx / dq."""
+    A, x = rng.normal(size=(count, 12, 6)), rng.normal(size=(count, 6))
+    P, sizes = np.tile(np.eye(6), (count, 1, 1)), rng.uniform(0.5, 2, (count, 12))
+    y, s, u = sizes * (np.arange(12) < 4), sizes * (np.arange(12) >= 4), A[:, 11:]
+    if change == "nearly parallel rows":
+        A[:, 3] = A[:, 2] + 1e-3 * A[:, 3]
+    if change == "heavy term":
+        P += 1e6 * u.mT @ u
+    if change == "redundant rows":
+        A[:, 4:7], s[:, 4:7] = rng.uniform(0.2, 1, (count, 3, 2)) @ A[:, 2:4], 0
+    free = np.linalg.svd(A[:, :4])[2][:, 4:]
+    jacobian = -free.mT @ np.linalg.solve(free @ P @ free.mT, free)
+    q = -np.einsum("kij,kj->ki", P, x) - np.einsum("ki,kij->kj", y, A)
+    return (q, A, np.einsum("kij,kj->ki", A, x) + s, P), x, jacobian
+
+
+@jax.jit
+@jax.vmap
+def with_jacobian(q, A, b, P):
+    def x(q):
+        cone = jc.Product(jc.Zero(2), jc.Orthant(10))
+        solution = jc.solve(jc.ConicProgram(q, A, b, cone, P))
+        return solution.x, solution
+
+    return jax.jacfwd(x, has_aux=True)(q)
+
+
+@pytest.mark.parametrize(
+    ("change", "dtype", "tol"),
+    [
+        ("nearly parallel rows", "f8", 1e-7),
+        ("heavy term", "f8", 1e-5),
+        pytest.param("redundant rows", "f4", 1e-3, marks=pytest.mark.slow),
+    ],
+)
+def test_polishing_and_the_derivative_find_the_active_set(rng, change, dtype, tol):
+    data, x, jacobian = regular_programs(rng, 500, change)
+    found, solution = with_jacobian(*(part.astype(dtype) for part in data))
+    assert solution.success.all()
+    np.testing.assert_allclose(solution.x, x, atol=tol)
+    np.testing.assert_allclose(found, jacobian, atol=tol)
+
+
 def test_a_bad_arithmetic_is_named():
     with pytest.raises(TypeError, match="`dtype`"):
         jc.PathFollowing(dtype=np.float16)

@@ -48,6 +48,8 @@ class AbstractKKT(eqx.Module):
     """How many problems of a batch a CPU should take at a time."""
     solves: ClassVar[int] = 3
     """The solves for one step: the first, and those that refine it."""
+    memory: ClassVar[int] = 0
+    """The earlier steps of refinement to which each is made conjugate."""
 
     @abc.abstractmethod
     def factor(self, form: Form, scaling: Scaling) -> Factors:

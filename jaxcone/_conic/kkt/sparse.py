@@ -67,7 +67,7 @@ class SparseKKT(AbstractKKT):
     plan: Plan = eqx.field(static=True)
     dense: ClassVar[bool] = False
     lanes: ClassVar[int] = 32
-    solves: ClassVar[int] = 3
+    memory: ClassVar[int] = 1
 
     def factor(self, form: Form, scaling: Scaling) -> Factors:
         plan, shift = self.plan, dual_shift(form.q.dtype)

@@ -51,9 +51,9 @@ class ProjectionEquation(AbstractEquation):
     def answer(self, root: Vector) -> Answer:
         form, (x, y, s) = self.form, self.balance.unscale(_parts(self.form, root))
         y, Ax = form.by_row(y), times(form.A, x)
-        # The Lagrangian equals the objective at every root and is stationary there. So
-        # its derivative is a subgradient also where x or y is not unique.
-        value = jnp.vdot(x, form.times_P(x) / 2 + form.q) + jnp.vdot(y, Ax + s - form.b)
+        # At every root the Lagrangian is the objective less the constant <s, y>, and is
+        # stationary. So its derivative is a subgradient also where x or y is not unique.
+        value = jnp.vdot(x, form.times_P(x) / 2 + form.q) + jnp.vdot(y, Ax - form.b)
         s = jnp.where(form.off, self.bounds - Ax, s)
         return Answer(x, y, s, self.sign * value + self.offset)
 

@@ -36,6 +36,8 @@ _SETTLING = 3
 _DECISIVE = 1e-7
 """Interior-point steps aim below a looser tolerance: they tell an active row from a slack
 one only to the square root of the residual, and polishing needs to know."""
+_HIDDEN = 1e-3
+"""The share of X below which x counts as far below its scale."""
 _PROXIMAL = 0.01
 """The share of `tol` by which the proximal term moves the gradient at a typical x."""
 
@@ -209,8 +211,11 @@ class Loop(eqx.Module):
         patience = jnp.where(polishing, settings.patience, patience)
         patience = jnp.where(error <= aims.fine, 1, patience)
 
+        # Where all of x is far below its scale, the residual hides the errors in it.
+        hidden = jnp.max(jnp.abs(triple.x) / scales.least_x) < _HIDDEN
+        exact = jnp.where(hidden, error <= aims.exact**2, error <= aims.exact)
         reached = (residual <= settings.aim) | (ray <= settings.certificate_aim)
-        reached = jnp.where(polishing, error <= aims.exact, reached)
+        reached = jnp.where(polishing, exact, reached)
         over = ~sound | reached | (idle.astype(merit.dtype) >= patience)
         diverged = jnp.where(polishing | ~sound, state.diverged, ray < residual)
 
@@ -219,7 +224,8 @@ class Loop(eqx.Module):
         score = jnp.where(polished, residual * epsilon(merit.dtype), residual)
         verified = jnp.maximum(at.rounding, residual)
         score = jnp.where(at.rounding > self.limits.tol, verified, score)
-        better = sound & (score <= old.score)
+        # Of two at the level of rounding, the later has the more accurate small entries.
+        better = sound & (jnp.where(polished & hidden, score / 10, score) <= old.score)
         steps = old.steps + 1
         step = jnp.where(polishing, code(StepKind.newton), code(StepKind.path))
         progress = Progress(

@@ -120,7 +120,8 @@ class PathFollowing(AbstractMethod):
                 started |= cold
 
         loop = Loop(form, scales, kkt, CentralPath.of(form, scales), limits)
-        progress, certificate, *_ = run_passes(loop, guess, started, convex)
+        result = run_passes(loop, guess, started, convex)
+        progress, certificate = result.progress, result.certificate
         certified = certificate.status != RUNNING
         point = select(certified, certificate.point, progress.best).normalised()
         # The steps measure all but the distances from the cones: 0 on linear rows.
@@ -136,7 +137,9 @@ class PathFollowing(AbstractMethod):
             progress.score < jnp.inf, code(Status.stalled), code(Status.nonfinite)
         )
         status = jnp.where(
-            progress.steps < limits.max_steps, status, code(Status.max_steps)
+            (progress.steps < limits.max_steps) | result.stalled,
+            status,
+            code(Status.max_steps),
         )
         if convexity is not None:
             doubtful = ~convexity.exact & (residual <= limits.tol**0.5)

@@ -23,6 +23,7 @@ _NEAR = 1e-4
 interior-point steps gain only a digit each."""
 _COLD = 2
 """The first pass of a program that has no start."""
+_PROXIMAL = 4
 
 
 class _Pass(NamedTuple):
@@ -43,7 +44,7 @@ class _Pass(NamedTuple):
 def _table(loop: Loop) -> list[_Pass]:
     aim, _, exact, enough = loop.accuracy
     curved, tol = Rows(loop.form.cone).curved.any(), loop.limits.tol
-    ray, last = tol ** (2 / 3), aim
+    ray, last, solved = tol ** (2 / 3), aim, enough
     if not curved:
         # Polishing fails only for want of the active set, which further steps reveal. So
         # at first only a polished point's score is enough.
@@ -57,7 +58,7 @@ def _table(loop: Loop) -> list[_Pass]:
         if curved
         else _Pass(0, enough, aim, ray),
         # What looked like a certificate may be the way to a huge solution.
-        _Pass(np.nan, tol**0.5, last, 0),
+        _Pass(np.nan, solved, last, 0),
         # Where the dual has no solution, x drifts off and the steps tend to neither a
         # solution nor a certificate. The proximal term holds x.
         _Pass(0, tol**0.5, aim, ray, proximal=1),
@@ -74,6 +75,11 @@ class Result(NamedTuple):
     row: Int[Array, ""]
     """That of the next pass."""
     running: Flag
+
+    @property
+    def stalled(self) -> Flag:
+        """Whether the steps had stopped gaining, so that the last passes were tried."""
+        return self.row > _PROXIMAL
 
 
 def run_passes(

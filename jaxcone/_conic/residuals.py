@@ -10,7 +10,7 @@ that no cancellation can inflate:
 Multipliers grow with the objective, so the last t0 is multiplied by the square root of
 f over its size at X. An equation's scale, rho for r and gamma for g, is
 `min(t, sqrt(t t0), eps^(-1/3) t0)` for the data's eps. With
-`omega = f + min(eps^(1/4) x^'t, eps^(-1/5) f)` and
+`omega = f + min(eps^(1/3) x^'t, eps^(-1/5) f)` and
 `eta = max(abs(y), 1 / (abs(A) (1 / gamma) + t / omega))`, the residual is the largest of
 
     abs(r) / rho,    abs(g) / gamma,    abs(<s, y>) / (rho eta) on each block,
@@ -111,7 +111,7 @@ class Assessment(NamedTuple):
             scales.least_x, scales.least_gradient
         )
         objective = linear + jnp.abs(jnp.vdot(x, Px))
-        cancelled = eps**0.25 * jnp.vdot(t.x, t.gradient)
+        cancelled = eps ** (1 / 3) * jnp.vdot(t.x, t.gradient)
         omega = objective + jnp.minimum(cancelled, eps**-0.2 * objective)
         growth = jnp.sqrt(objective / jnp.vdot(scales.least_x, scales.least_terms))
         limit = eps ** (-1 / 3)

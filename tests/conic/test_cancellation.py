@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
-from tests.reference import svec
+from tests.reference import project_dual, svec
 from tests.unplanted import opposite_rows
 
 FLOAT32 = jc.PathFollowing(dtype=np.float32)
@@ -90,7 +90,10 @@ def test_an_objective_does_not_hide_infeasibility(data):
     assert solution.status == jc.Status.infeasible
     y = np.asarray(solution.y)
     assert file["b"] @ y == pytest.approx(-1)
-    assert np.all(abs(y @ file["A"]) <= 1e-8 * abs(y) @ abs(file["A"]))
+    assert np.all(
+        abs(y @ file["A"]) <= 1e-9 * abs(y).max() * abs(file["A"]).sum(axis=0)
+    )
+    np.testing.assert_allclose(project_dual(cone, y), y, atol=1e-9)
 
 
 def test_an_unstable_system_is_solved_far_beyond_its_data():

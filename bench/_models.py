@@ -199,6 +199,76 @@ def trading(rng, batch, assets=40):
     return Model(problem, {signal: rng.normal(size=(batch, assets))}, trade)
 
 
+def svm(rng, batch, rows=60, features=8):
+    """A soft-margin classifier, as a function of its features."""
+    w, bias, X = cp.Variable(features), cp.Variable(), cp.Parameter((rows, features))
+    labels = rng.choice([-1.0, 1.0], rows)
+    hinge = cp.sum(cp.pos(1 - cp.multiply(labels, X @ w + bias)))
+    values = {X: rng.normal(size=(batch, rows, features)) + 0.3 * labels[None, :, None]}
+    return Model(cp.Problem(cp.Minimize(hinge + cp.sum_squares(w))), values, w)
+
+
+def matching(rng, batch, side=15):
+    """The doubly stochastic matrix nearest to a matrix of scores."""
+    X, scores = cp.Variable((side, side)), cp.Parameter((side, side))
+    sums = [cp.sum(X, axis=0) == 1, cp.sum(X, axis=1) == 1, X >= 0]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - scores)), sums)
+    return Model(problem, {scores: rng.normal(size=(batch, side, side))}, X)
+
+
+def landing(rng, batch, horizon=25):
+    """A powered descent, with a limit on the thrust and a glide slope at each step."""
+    r, v = cp.Variable((horizon + 1, 3)), cp.Variable((horizon + 1, 3))
+    thrust, first = cp.Variable((horizon, 3)), cp.Parameter(6)
+    net, sizes = thrust - np.tile([0, 0, 1.0], (horizon, 1)), cp.norm(thrust, axis=1)
+    limits = [r[0] == first[:3], v[0] == first[3:], r[-1] == 0, v[-1] == 0, sizes <= 3]
+    limits += [v[1:] == v[:-1] + 0.4 * net, r[1:] == r[:-1] + 0.2 * (v[1:] + v[:-1])]
+    limits += [cp.norm(r[1:-1, :2], axis=1) <= 2 * r[1:-1, 2]]
+    problem = cp.Problem(cp.Minimize(cp.sum(sizes) + cp.sum_squares(thrust)), limits)
+    values = rng.normal(size=(batch, 6)) * [2, 2, 1, 0.5, 0.5, 0.3] + [
+        0,
+        0,
+        10,
+        0,
+        0,
+        -1,
+    ]
+    return Model(problem, {first: values}, thrust)
+
+
+def battery(rng, batch, hours=96):
+    """When to charge a lossy store, given the prices."""
+    charge, drain, level = (cp.Variable(hours, nonneg=True) for _ in range(3))
+    prices, flow = cp.Parameter(hours), charge - drain
+    stored = level == cp.hstack([1, level[:-1]]) + 0.9 * charge - drain
+    cost = prices @ flow + 0.1 * (cp.sum_squares(charge) + cp.sum_squares(drain))
+    limits = [stored, charge <= 1, drain <= 1, level <= 4]
+    daily = (
+        2 + np.sin(np.arange(hours) / 4)[None] + 0.3 * rng.normal(size=(batch, hours))
+    )
+    return Model(cp.Problem(cp.Minimize(cost), limits), {prices: daily}, level)
+
+
+def inpainting(rng, batch, side=10):
+    """An image from half of its pixels, by isotropic total variation."""
+    image, seen = cp.Variable((side, side)), cp.Parameter((side, side))
+    weights = np.where(rng.uniform(size=(side, side)) < 0.5, 2, 0.3)
+    cost = cp.sum_squares(cp.multiply(weights, image - seen)) + 0.2 * cp.tv(image)
+    values = {seen: rng.normal(size=(batch, side, side)).cumsum(1).cumsum(2) / 3}
+    return Model(cp.Problem(cp.Minimize(cost)), values, image)
+
+
+def fair_rates(rng, batch, flows=40, links=25):
+    """Proportionally fair rates for flows that share the links of a network."""
+    routes = np.zeros((links, flows))
+    for flow in range(flows):
+        routes[rng.choice(links, 3, replace=False), flow] = 1
+    rates, capacities = cp.Variable(flows), cp.Parameter(links)
+    utility = cp.Maximize(cp.sum(cp.log(rates)))
+    problem = cp.Problem(utility, [routes @ rates <= capacities])
+    return Model(problem, {capacities: rng.uniform(1, 5, (batch, links))}, rates)
+
+
 MODELS = {
     build.__name__: build
     for build in (
@@ -213,5 +283,11 @@ MODELS = {
         logistic,
         capped_softmax,
         trading,
+        svm,
+        matching,
+        landing,
+        battery,
+        inpainting,
+        fair_rates,
     )
 }

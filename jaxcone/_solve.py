@@ -132,7 +132,7 @@ def _read_and_solve(
 @jax.default_matmul_precision("highest")
 def _solve_concrete(prepare: _Prepare, method: Any, *settings: Any) -> Solution | Found:
     problem, start, dtype = prepare()
-    method = choose_method(problem, method, default_method(problem))
+    method = choose_method(problem, method, default_method)
     return _find(problem, method, start, dtype, *settings)
 
 
@@ -141,7 +141,7 @@ def _solve_concrete(prepare: _Prepare, method: Any, *settings: Any) -> Solution 
 def _solve(prepare: _Prepare, method: Any, found: Any, *settings: Any) -> Solution:
     """The solution, which may have been found already, with its derivatives."""
     problem, start, dtype = prepare()
-    method = choose_method(problem, method, default_method(problem))
+    method = choose_method(problem, method, default_method)
     if found is None:
         found = _find(*stop_gradient((problem, method, start)), dtype, *settings)
     if isinstance(problem, ConicProgram):

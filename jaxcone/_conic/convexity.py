@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import Flag, LinearMap, Vector
 from .._backend import lapack
 from .._cones.rows import Rows
-from .._linalg.sparse import Pattern, analyse, is_definite
+from .._linalg.sparse import Pattern, solve_definite
 from .._linalg.tolerances import epsilon, rounding
 from .._problem.matrices import Linear, Sparse, diagonal_of, rescaled, to_dense
 from .equilibration import Scales
@@ -49,12 +49,12 @@ def convexity_of(P: Linear, scales: Scales) -> Convexity:
         return Convexity(*jnp.all(jnp.sign(diagonal)[None] + shifts > 0, axis=1))
     lower, unit = rows >= columns, rescaled(P, units, units)
     assert isinstance(unit, Sparse)
-    analysis = analyse(Pattern(rows[lower], columns[lower], P.shape))
-    return Convexity(
-        *jax.lax.map(
-            lambda shift: is_definite(analysis, unit.values[lower], shift), shifts
-        )
-    )
+    pattern, values = Pattern(rows[lower], columns[lower], P.shape), unit.values[lower]
+
+    def is_definite(shift: Vector) -> Flag:
+        return solve_definite(pattern, values, shift, units)[1]
+
+    return Convexity(*jax.lax.map(is_definite, shifts))
 
 
 def is_saddle(

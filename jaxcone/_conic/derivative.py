@@ -1,5 +1,7 @@
 """The equation that gives a conic program's derivatives, exact or smoothed."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -20,9 +22,18 @@ from .._newton.line_search import backtrack
 from .._newton.solution import Answer
 from .._newton.status import Status
 from .._problem.matrices import diagonal_of, times
+from .equilibration import Scales
 from .form import Form, Triple
-from .kkt import AbstractKKT
+from .kkt import AbstractKKT, with_kkt
 from .residuals import Balance
+
+
+class Factoring(eqx.Module):
+    """What decides how a program's KKT systems are factored."""
+
+    form: Form
+    scales: Scales
+    sparse: bool | None = eqx.field(static=True)
 
 
 class ProjectionEquation(AbstractEquation):
@@ -37,7 +48,7 @@ class ProjectionEquation(AbstractEquation):
     offset: Scalar
     sign: int = eqx.field(static=True)
     balance: Balance
-    kkt: AbstractKKT
+    factoring: Factoring
     smoothing: Scalar | None
     precision: np.dtype = eqx.field(static=True)
     """That of the data."""
@@ -60,8 +71,7 @@ class ProjectionEquation(AbstractEquation):
     def inverse(self, root: Vector) -> AbstractInverse:
         _, y, s = _parts(self.form, root)
         # Rounding makes redundant rows independent, by an eigenvalue of its square.
-        form, null = self.balance.form(self.form), (4 * rounding(self.precision)) ** 2
-        return _Inverse(form, self.kkt, y - s, self.smoothing, null)
+        return _Inverse(self, y - s, (4 * rounding(self.precision)) ** 2)
 
 
 def _project(cone: AbstractCone, z: Vector, smoothing: Scalar | None) -> Vector:
@@ -95,32 +105,40 @@ class _Inverse(AbstractInverse):
     without r3. Each solve factorises, so that a batch never holds all its factors at once.
     """
 
-    form: Form
-    kkt: AbstractKKT
+    equation: ProjectionEquation
     z: Vector
-    smoothing: Scalar | None
     null: float = eqx.field(static=True, default=0)
 
-    def _symmetric(self, r1: Vector, r2: Vector) -> tuple[Vector, Vector]:
-        return when_lane(
-            jnp.array(True), _solve_symmetric, self, (r1, r2), self.kkt.lanes
-        )
+    @property
+    def form(self) -> Form:
+        return self.equation.balance.form(self.equation.form)
+
+    def symmetric(self, *rhs: Vector) -> tuple[Vector, ...]:
+        """The solution of the KKT system, in least squares if it is singular."""
+        equation, at = self.equation, self.equation.factoring
+
+        def solve(form: Form, kkt: AbstractKKT) -> tuple[Vector, ...]:
+            data = equation.balance.form(form), kkt, self.z, equation.smoothing
+            update = partial(_solve_symmetric, self.null)
+            return when_lane(jnp.array(True), update, data, rhs, kkt.lanes)
+
+        return with_kkt(solve, at.form, at.scales, at.sparse)
 
     def solve(self, rhs: Vector) -> Vector:
         r1, r2, r3 = _parts(self.form, rhs)
-        dx, dy = self._symmetric(r1 - self.form.times_At(r3), r2 - r3)
+        dx, dy = self.symmetric(r1 - self.form.times_At(r3), r2 - r3)
         return jnp.concatenate([dx, dy + r3, r2 - self.form.times_A(dx)])
 
     def solve_transposed(self, rhs: Vector) -> Vector:
         c1, c2, c3 = _parts(self.form, rhs)
-        u, w = self._symmetric(c1 - self.form.times_At(c3), c2)
+        u, w = self.symmetric(c1 - self.form.times_At(c3), c2)
         return jnp.concatenate([u, w + c3, c2 - self.form.times_A(u) - w])
 
 
-def _solve_symmetric(at: _Inverse, rhs: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-    """The solution of the KKT system, in least squares if it is singular."""
-    (r1, r2), (_, scaling) = rhs, newton_scaling(at.form.cone, at.z, at.smoothing)
-    factors = at.kkt.factor(at.form, scaling)
+def _solve_symmetric(null: float, data: tuple, rhs: tuple) -> tuple[Vector, ...]:
+    (form, kkt, z, smoothing), (r1, r2) = data, rhs
+    _, scaling = newton_scaling(form.cone, z, smoothing)
+    factors = kkt.factor(form, scaling)
     # In these units, each block of W has a norm of at most 1.
     gains = jnp.append(jnp.ones_like(r1), jnp.maximum(scaling.gains(r2), 1))
     step = least_squares(
@@ -128,7 +146,7 @@ def _solve_symmetric(at: _Inverse, rhs: tuple[Vector, Vector]) -> tuple[Vector, 
         lambda r: factors.solve(r * gains) * gains,
         jnp.append(r1, scaling.scale(r2)) / gains,
         positive=r1.size,
-        null=at.null,
+        null=null,
     )
     dx, u = jnp.split(step / gains, [r1.size])
     return dx, scaling.transposed(u)
@@ -184,11 +202,8 @@ class _Centring(AbstractStrategy):
 
     def step(self, state: State) -> State:
         form, point = self.form, self.point(state.point)
-        inverse = _Inverse(
-            form, self.equation.kkt, point.y - point.s, self.equation.smoothing
-        )
         g, r = form.errors(point)
-        dx, dy = _solve_symmetric(inverse, (-g, -r))
+        dx, dy = _Inverse(self.equation, point.y - point.s).symmetric(-g, -r)
         step = jnp.append(dx, dy + r + form.times_A(dx))
 
         def evaluate(length: Scalar) -> tuple[Scalar, Vector]:

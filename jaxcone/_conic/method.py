@@ -1,5 +1,6 @@
 """The default method for conic programs."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -19,8 +20,9 @@ from .._problem.base import AbstractMethod, Outcome
 from .admm import admm_start
 from .certificates import certify, is_certificate
 from .convexity import convexity_of, is_saddle
+from .form import Form
 from .interior_point import CentralPath
-from .kkt import always_fits, choose_kkt
+from .kkt import AbstractKKT, always_fits, with_kkt
 from .lifting import Lifted
 from .loop import Loop
 from .passes import run_passes
@@ -101,8 +103,18 @@ class PathFollowing(AbstractMethod):
     def _run_directly(
         self, problem: ConicProgram, start: Start | None, limits: Limits
     ) -> Outcome:
+        run = partial(self._run_with, problem, start, limits)
+        return with_kkt(run, problem._form, problem._scales, self.sparse)
+
+    def _run_with(
+        self,
+        problem: ConicProgram,
+        start: Start | None,
+        limits: Limits,
+        form: Form,
+        kkt: AbstractKKT,
+    ) -> Outcome:
         scales = problem._scales
-        form, kkt = choose_kkt(problem._form, scales, self.sparse)
         guess = jnp.zeros_like(form.q), jnp.zeros_like(form.b)
         started = convex = jnp.array(True)
         if start is None:

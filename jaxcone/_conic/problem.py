@@ -33,10 +33,9 @@ from .._problem.matrices import (
     with_pattern,
 )
 from .convexity import is_saddle
-from .derivative import ProjectionEquation, equilibrated, rooted
+from .derivative import Factoring, ProjectionEquation, equilibrated, rooted
 from .equilibration import Scales, scales_of
 from .form import Form, Triple, is_tiny
-from .kkt import choose_kkt
 from .residuals import Balance, verify
 
 
@@ -239,19 +238,19 @@ class ConicProgram(AbstractProblem):
             smoothing = smoothing.astype(self.q.dtype)
         # Rounded data have the derivative that the same numbers would have in float64.
         scales = dataclasses.replace(self._scales, precision=self.q.dtype)
-        form, kkt = choose_kkt(self._form, scales, getattr(method, "sparse", None))
+        form, sparse = self._form, getattr(method, "sparse", None)
         roles = Rows(self.cone)
         active = roles.layout.spread(jnp.abs(answer.y)) > 0
         active |= roles.equal | (smoothing is not None)
         assert self._balance is not None
         balance = equilibrated(self._balance, stop_gradient(form), active)
         equation = ProjectionEquation(
-            form,
+            form.for_products(),
             self.b,
             self.offset,
             self._sign,
             balance,
-            stop_gradient(kkt),
+            Factoring(*stop_gradient((form, scales)), sparse),
             smoothing,
             self._scales.precision,
         )

@@ -11,6 +11,7 @@ from .._arrays import Scalar, Vector, as_count, is_traced, select, stop_gradient
 from .._backend.platforms import pool_width
 from .._backend.sharding import auto_sharded
 from .._backend.tracing import jit
+from .._linalg.sparse import fits
 from .._linalg.tolerances import half_precision
 from .._newton.driver import Limits, Run, code
 from .._newton.pool import iterate_many
@@ -32,6 +33,7 @@ from .penalised import (
     FactoredPencil,
     SparseCholesky,
     block_offsets,
+    lower_triangle,
 )
 from .pencils import DensePencil, MatrixFreePencil
 from .problem import Eigenproblem, NormalMap
@@ -146,10 +148,11 @@ def _lowest(
 
 
 def _can_be_factored(problem: Eigenproblem) -> bool:
-    """Whether the matrices are sparse, with the patterns that the problem was made with."""
+    """Whether the matrices keep the patterns that they came with, and the factor fits."""
     pairs = zip(problem._matrices().values(), problem._patterns, strict=False)
     known = all(isinstance(with_pattern(*pair), Sparse) for pair in pairs)
-    return known and block_offsets(problem.cone).max() < WIDEST_BLOCK
+    narrow = block_offsets(problem.cone).max() < WIDEST_BLOCK
+    return known and narrow and fits(lower_triangle(problem._patterns, problem.cone))
 
 
 def _choose_solver(problem: Eigenproblem) -> AbstractDefiniteSolver:

@@ -103,8 +103,8 @@ class SparseCholesky(AbstractDefiniteSolver):
 
     def solve(self, matrix: Penalised, rhs: Vector) -> tuple[Vector, Flag]:
         entries = _assemble(matrix, self.pencil.patterns)
-        u = sparse.factor(*entries, np.ones(rhs.size)).solve(rhs)
-        return u, sparse.is_definite(*entries) & jnp.all(jnp.isfinite(u))
+        u, definite = sparse.solve_definite(*entries, rhs)
+        return u, definite & jnp.all(jnp.isfinite(u))
 
 
 def block_offsets(cone: AbstractCone) -> np.ndarray:
@@ -118,34 +118,37 @@ def block_offsets(cone: AbstractCone) -> np.ndarray:
     )
 
 
+def lower_triangle(patterns: Patterns, cone: AbstractCone) -> sparse.Pattern:
+    """That of K: the entries of A, those of B, and those of the cone's blocks."""
+    offsets = block_offsets(cone)
+    k, i = np.nonzero(np.arange(offsets.max() + 1)[:, None] <= offsets[None, :])
+    ends = [
+        np.array([p.rows, p.columns])[:, p.rows >= p.columns] for p in patterns if p
+    ]
+    rows, columns = np.hstack([*ends, [i, i - offsets[i] + k]])
+    return sparse.Pattern(rows, columns, (offsets.size,) * 2)
+
+
 def _assemble(
     matrix: Penalised, patterns: Patterns
-) -> tuple[sparse.Analysis, Vector, Vector]:
-    """The analysis, the lower triangle and a further diagonal of K."""
-    balanced, parts = matrix.balanced, []
+) -> tuple[sparse.Pattern, Vector, Vector]:
+    """The lower triangle and a further diagonal of K."""
+    balanced, values = matrix.balanced, []
     terms = (balanced.A, patterns[0], 1), (balanced.B, patterns[1], -matrix.shift)
     for M, pattern, factor in terms:
         if M is not None:
             stored = with_pattern(M.matrix, pattern)
-            assert isinstance(stored, Sparse)
-            i, j = stored.pattern.rows, stored.pattern.columns
-            lower = np.flatnonzero(i >= j)
-            parts.append((i[lower], j[lower], factor * stored.values[lower]))
+            assert isinstance(stored, Sparse) and pattern is not None
+            lower = np.flatnonzero(pattern.rows >= pattern.columns)
+            values.append(factor * stored.values[lower])
     # The product with the k-th unit vector of every block gives the k-th column of each.
     offsets, dtype = block_offsets(balanced.cone), matrix.shift.dtype
-    units = jnp.asarray(
-        offsets[None, :] == np.arange(offsets.max() + 1)[:, None], dtype
-    )
+    k = np.arange(offsets.max() + 1)[:, None]
+    units = jnp.asarray(k == offsets[None, :], dtype)
     complement = matrix.penalty * (units - jax.vmap(matrix.jacobian)(units))
-    k, i = np.nonzero(np.arange(len(units))[:, None] <= offsets[None, :])
-    parts.append((i, i - offsets[i] + k, complement[k, i]))
-
-    rows, columns, values = zip(*parts, strict=True)
-    pattern = sparse.Pattern(
-        np.concatenate(rows), np.concatenate(columns), (offsets.size,) * 2
-    )
+    values.append(complement[np.nonzero(k <= offsets[None, :])])
     diagonal = matrix.ridge - (matrix.shift if balanced.B is None else 0)
-    return sparse.analyse(pattern), jnp.concatenate(values), diagonal
+    return lower_triangle(patterns, balanced.cone), jnp.concatenate(values), diagonal
 
 
 def _bordered_solver(
@@ -165,13 +168,15 @@ def _bordered_solver(
     margin = (jnp.minimum(jnp.abs(value) * mass, gap) / limit + noise) / mass
     _, jacobian = balanced.cone._linearise(x - y / (limit * gap))
     matrix = Penalised(balanced, jacobian, value - margin, limit * gap)
-    factors = sparse.factor(*_assemble(matrix, patterns), np.ones(x.size))
-    v = factors.solve(Bx)
+    entries = _assemble(matrix, patterns)
+
+    def inverse(_: object, r: Vector) -> Vector:
+        return sparse.solve_definite(*entries, r)[0]
+
+    v = inverse(None, Bx)
 
     def solve(r: Vector, g: Scalar) -> tuple[Vector, Scalar]:
-        u = jax.lax.custom_linear_solve(
-            matrix.times, r, lambda _, r: factors.solve(r), symmetric=True
-        )
+        u = jax.lax.custom_linear_solve(matrix.times, r, inverse, symmetric=True)
         dvalue = (g - jnp.sum(x * u)) / jnp.sum(x * v)
         return u + dvalue * v, dvalue
 

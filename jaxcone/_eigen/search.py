@@ -68,7 +68,7 @@ def search(
         [4.134, 4.602, 5.0, 5.866, 6.0, 7.0, 8.0, 9.398, 10.0]
     """
     problem = as_eigenproblem("problem", problem)
-    chosen = choose_method(problem, method, PseudoTransient())
+    chosen = choose_method(problem, method, lambda _: PseudoTransient())
     assert isinstance(chosen, AbstractEigenMethod)
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh or None, got {mesh!r}.")

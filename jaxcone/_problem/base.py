@@ -77,13 +77,13 @@ class AbstractMethod(eqx.Module):
 
 
 def choose_method(
-    problem: AbstractProblem, method: Any, default: AbstractMethod
+    problem: AbstractProblem, method: Any, default: Callable[[Any], AbstractMethod]
 ) -> AbstractMethod:
-    """The caller's method, checked against the problem, or else the default."""
+    """The caller's method, checked against the problem, or else `default(problem)`."""
     if method is None:
-        return default
+        return default(problem)
     if not isinstance(method, AbstractMethod):
-        example = type(default).__name__
+        example = type(default(problem)).__name__
         raise TypeError(
             f"`method` must be None or an object such as jaxcone.{example}(), "
             f"got {method!r}."

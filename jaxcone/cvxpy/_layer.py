@@ -224,7 +224,7 @@ def _solve_one(
     valid = jnp.all(jnp.array(jax.tree.leaves(held), bool))
     sample = _Sample(values, valid, jnp.zeros((), dtype))
     program, start, _ = build(stop_gradient(sample))._prepare(form.start(x, y))
-    chosen = choose_method(program, method.joined(), default_method(program))
+    chosen = choose_method(program, method.joined(), default_method)
     posed = Posed(program, chosen, sample, build)
     found = posed.find(start, options.limits(chosen, posed.precision))
     if options.throw:

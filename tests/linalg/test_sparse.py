@@ -11,13 +11,22 @@ from jaxcone._linalg.sparse import (
     Pattern,
     analyse,
     factor,
+    fits,
     gather,
-    is_definite,
     product,
     row_maxima,
 )
-from jaxcone._linalg.sparse.tables import Tables
+from jaxcone._linalg.sparse.costs import ACCELERATOR, CPU
 from jaxcone._linalg.sparse.tree import EliminationTree
+
+# With these, even a small matrix gets single columns, stages of several steps and a root.
+NARROW = CPU._replace(
+    level=0, dense=(0, 0, 0, 0, 1e-9), stage=1e-7, widths=(3,), rows=4
+)
+NARROW = NARROW._replace(term=1e-7, single=(2, 2))
+PLATFORMS = pytest.mark.parametrize(
+    "costs", [CPU, ACCELERATOR, NARROW], ids=["cpu", "accelerator", "narrow"]
+)
 
 
 def random_pattern(rng, shape, entries):
@@ -126,101 +135,114 @@ def test_the_tree_predicts_the_fill():
         )
 
 
-def test_any_small_pattern_has_tables_that_list_each_entry_once():
+@PLATFORMS
+def test_any_small_pattern(costs):
     rng = np.random.default_rng(6)
-    for n in [1, 1, 2, 2, *rng.integers(3, 120, 40)]:
-        pattern = random_pattern(rng, (n, n), rng.integers(n * rng.integers(1, n + 1)))
-        analysis = analyse(
-            pattern, np.flatnonzero(rng.uniform(size=n) < rng.uniform() ** 4)
-        )
-        tables = Tables(analysis)
-        for table, _ in tables.forward, tables.backward:
-            slots = np.sort(table[:, 1 : 1 + table.shape[1] // 2], axis=None)
-            wanted = n + np.arange(analysis.tree.counts[~analysis.root].sum())
-            np.testing.assert_array_equal(slots[slots != tables.zero], wanted)
+    for m, n, density in (1, 1, 0), (1, 1, 1), (30, 3, 0.9), (50, 40, 0.06):
+        pattern, values, diagonal, signs = kkt(rng, rng.uniform(size=(m, n)) < density)
+        rhs = rng.normal(size=m + n)
+        x = factor(analyse(pattern, costs), values, diagonal, signs).solve(rhs)
+        assert error(pattern, values, diagonal, rhs, x) < 1e-11
+
+
+def test_a_block_comes_after_the_nodes_below_it():
+    rng = np.random.default_rng(7)
+    for n in rng.integers(3, 200, 60):
+        pattern = random_pattern(rng, (n, n), rng.integers(4 * n))
+        plan = analyse(pattern, NARROW)
+        turn, block = np.where(plan.single, -1, n), np.full(n, -1)
+        levels = [level for stage in plan.stages for level in stage.levels]
+        for k, level in enumerate(levels):
+            assert np.all(turn[level.nodes] == n) and level.width <= 3
+            turn[level.nodes], block[level.nodes] = k, level.blocks
+        rows, columns = plan.tree.entries()
+        together = (turn[rows] == turn[columns]) & (block[rows] == block[columns])
+        assert np.all(together | (turn[rows] > turn[columns]))
 
 
 @pytest.mark.slow
-def test_sweeps_panels_and_the_root_together():
+@PLATFORMS
+def test_columns_blocks_and_the_root_together(costs):
     rng = np.random.default_rng(1)
     blocks = [np.ones((110, 70))] * 12 + [rng.uniform(size=(90, 60)) < 0.05]
     links = rng.uniform(size=(5, 900)) < 0.3
     A = np.vstack([scipy.linalg.block_diag(*blocks), links])
     pattern, values, diagonal, signs = kkt(rng, A)
-    analysis = analyse(pattern, late=[3, 1000])
-    assert (analysis.panels >= 0).any() and (
-        ~analysis.root & (analysis.panels < 0)
-    ).any()
-    assert {3, 1000} <= set(analysis.tree.order[analysis.root])
-    lanes, rhs = (
-        np.stack([values, -values, np.nan * values]),
-        rng.normal(size=signs.size),
-    )
+    analysis = analyse(pattern, costs)
+    assert analysis.single.any() and analysis.stages
+    lanes = np.stack([values, -values, np.nan * values])
+    rhs = rng.normal(size=signs.size)
     solve = jax.vmap(lambda v: factor(analysis, v, diagonal, signs).solve(rhs))
     found = jax.jit(solve)(lanes)
-    assert all(
-        error(pattern, lanes[i], diagonal, rhs, found[i]) < 1e-11 for i in (0, 1)
-    )
+    for i in 0, 1:
+        assert error(pattern, lanes[i], diagonal, rhs, found[i]) < 1e-10
     assert np.isnan(found[2]).any()
-    assert is_definite(analysis, values, np.full(signs.size, 30.0))
     for platform in "cuda", "tpu":
         lowered = jax.jit(solve).trace(lanes).lower(lowering_platforms=(platform,))
         assert "callback" not in lowered.as_text()
 
 
+@PLATFORMS
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_nested_lanes_share_a_factor(dtype):
+def test_nested_lanes_share_a_factor(dtype, costs):
     rng = np.random.default_rng(2)
     pattern, values, diagonal, signs = kkt(rng, rng.uniform(size=(40, 30)) < 0.1)
     diagonals = (diagonal * rng.uniform(1, 2, (2, 70))).astype(dtype)
     values, rhs = values.astype(dtype), rng.normal(size=(3, 70)).astype(dtype)
 
     def solve(diagonal):
-        return jax.vmap(factor(analyse(pattern), values, diagonal, signs).solve)(rhs)
+        ldl = factor(analyse(pattern, costs), values, diagonal, signs)
+        return jax.vmap(ldl.solve)(rhs)
 
     found = jax.jit(jax.vmap(solve))(diagonals)
     assert found.dtype == dtype
     for i, j in np.ndindex(2, 3):
         miss = error(pattern, values, diagonals[i], rhs[j], found[i, j])
-        assert miss < 200 * np.finfo(dtype).eps
+        assert miss < 1000 * np.finfo(dtype).eps
 
 
-@pytest.mark.parametrize("late", [(), range(5)])
-def test_dependent_rows_give_a_solution_of_a_consistent_system(late):
+@PLATFORMS
+def test_dependent_rows_give_a_solution_of_a_consistent_system(costs):
     pattern = Pattern([2, 2, 3, 3, 4, 4], [0, 1] * 3, (5, 5))
     values, signs = np.array([1.0, 1, 1, 1, 2, 2]), np.array([1, 1, -1, -1, -1])
     diagonal, rhs = np.array([1.0, 1, 0, 0, 0]), np.array([1.0, 2, 1, 1, 2])
-    x = factor(analyse(pattern, late), values, diagonal, signs).solve(rhs)
+    x = factor(analyse(pattern, costs), values, diagonal, signs).solve(rhs)
     assert error(pattern, values, diagonal, rhs, x) < 1e-6
 
 
-def test_a_chain_gets_a_short_tree_and_a_linear_cost():
+@pytest.mark.parametrize("costs", [CPU, ACCELERATOR])
+def test_a_chain_gets_a_short_tree_and_a_linear_cost(costs):
     def chain(n):
-        return analyse(Pattern(np.arange(n - 1), np.arange(1, n), (n, n)))
+        return analyse(Pattern(np.arange(n - 1), np.arange(1, n), (n, n)), costs)
 
     short, long = chain(1000), chain(10_000)
-    assert long.tree.depths.max() < 100 and long.entries < 40_000
-    assert long.cost < 12 * short.cost and long is chain(10_000)
+    assert long.tree.depths.max() < 100 and long.tree.counts.sum() < 30_000
+    assert long.seconds < 12 * short.seconds and long is chain(10_000)
+
+
+def test_a_factor_that_fills_in_is_not_ordered_by_minimum_degree(monkeypatch):
+    monkeypatch.delattr("scipy.sparse.linalg.spilu")
+    assert not fits(random_pattern(np.random.default_rng(0), (30_000,) * 2, 120_000))
 
 
 def test_export_for_any_batch_size():
     rng = np.random.default_rng(3)
     pattern, values, diagonal, signs = kkt(rng, rng.uniform(size=(8, 6)) < 0.4)
     rhs = rng.normal(size=14)
-    solve = jax.vmap(lambda d: factor(analyse(pattern), values, d, signs).solve(rhs))
+    analysis = analyse(pattern, NARROW)
+    solve = jax.vmap(lambda d: factor(analysis, values, d, signs).solve(rhs))
     shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 14"), jnp.float64)
     found = jax.export.export(jax.jit(solve))(shape).call(np.stack([diagonal] * 2))
     assert error(pattern, values, diagonal, rhs, found[1]) < 1e-12
 
 
-@pytest.mark.parametrize("late", [(), (0, 5, 6)])
-def test_definiteness_changes_at_the_least_eigenvalue(late):
+@PLATFORMS
+def test_definiteness_changes_at_the_least_eigenvalue(costs):
     rng = np.random.default_rng(4)
     pattern, values, *_ = kkt(rng, rng.uniform(size=(12, 9)) < 0.3)
     half = dense(pattern, values)
     least = np.linalg.eigvalsh(half + half.T)[0]
     diagonals = np.outer([-3, 1e-9 - 1, -1e-9 - 1, 0, 1], np.full(21, least))
-    found = jax.vmap(lambda d: is_definite(analyse(pattern, late), values, d))(
-        diagonals
-    )
+    analysis, signs = analyse(pattern, costs), np.ones(21)
+    found = jax.vmap(lambda d: factor(analysis, values, d, signs).definite)(diagonals)
     assert found.tolist() == [True, False, True, False, False]

@@ -1,38 +1,56 @@
 """Which factorisation a program gets, from the predicted cost of each."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from ..._cones.rows import Rows
-from ..._linalg.sparse import Pattern
-from ..._linalg.sparse.analysis import dense_seconds
+from ..._linalg.sparse import Costs, Pattern, analyse, fits, with_costs
+from ..._linalg.sparse.analysis import MEMORY
 from ..._problem.matrices import Linear, Sparse, is_dense, shape_of, to_dense
 from ..equilibration import Scales
-from ..form import Form
+from ..form import Form, is_tiny
 from .blocks import kind_of
 from .dense import NullSpaceKKT, ReducedKKT
 from .interface import AbstractKKT
 from .sparse import Plan, SparseKKT, plan_of
 
-_MEMORY = 5e7
-"""The numbers that a factorisation may store, unless the data have a tenth as many."""
-_WORTH_ANALYSING = 3e-5
-"""The seconds of a dense step below which a sparse one cannot repay its compilation."""
+_Result = TypeVar("_Result")
+
+_PRODUCTS = 20
+"""Those with A or its transpose in one step."""
 _NULL_SPACE_FROM = 1000
 """Below this n + p, finding the null space costs more than the steps save."""
 
 
-def choose_kkt(
-    form: Form, scales: Scales, sparse: bool | None
-) -> tuple[Form, AbstractKKT]:
-    """The form to work on and its factorisation: sparse, dense, or for None the cheaper."""
+def with_kkt(
+    function: Callable[[Form, AbstractKKT], _Result],
+    form: Form,
+    scales: Scales,
+    sparse: bool | None,
+) -> _Result:
+    """A function of the form to work on and its factorisation.
+
+    That is sparse or dense as asked, and for None the cheaper on the platform.
+    """
     if sparse:
         form = dataclasses.replace(form, A=_as_sparse(form.A))
-    plan = None if sparse is False else _plan(form, forced=bool(sparse))
-    if plan is not None and (sparse or _is_cheaper(plan, form)):
+    wanted = sparse or (sparse is None and not is_tiny(form.q.size, form.b.size))
+    plan = _plan(form, forced=bool(sparse)) if wanted else None
+
+    def on_platform(costs: Costs) -> _Result:
+        assert plan is not None
+        if not (sparse or _is_cheaper(plan, form, costs)):
+            return function(*_dense(form, scales))
         P = None if form.P is None else _as_sparse(form.P)
-        return dataclasses.replace(form, P=P), SparseKKT(plan)
+        return function(dataclasses.replace(form, P=P), SparseKKT(plan, costs))
+
+    return function(*_dense(form, scales)) if plan is None else with_costs(on_platform)
+
+
+def _dense(form: Form, scales: Scales) -> tuple[Form, AbstractKKT]:
     form, n, p = form.densified(), form.q.size, int(Rows(form.cone).equal.sum())
     if n + p >= _NULL_SPACE_FROM and n / 4 <= p < n:
         equilibrated = form.with_all_rows().scaled(scales.columns, scales.rows)
@@ -45,14 +63,12 @@ def fits_in_memory(form: Form) -> bool:
     if _dense_fits(form):
         return True
     plan = _plan(form)
-    if plan is None or plan.size > _MEMORY:
-        return False
-    return plan.analysis.entries <= _MEMORY and plan.analysis.indices <= 6 * _MEMORY
+    return plan is not None and plan.size <= MEMORY and fits(plan.pattern)
 
 
 def always_fits(n: int, m: int) -> bool:
     """Whether a program of n variables and m rows does, whatever its matrices are."""
-    return n * (n + m) <= _MEMORY
+    return n * (n + m) <= MEMORY
 
 
 def _dense_fits(form: Form) -> bool:
@@ -75,18 +91,17 @@ def _plan(form: Form, forced: bool = False) -> Plan | None:
     )
 
 
-def _is_cheaper(plan: Plan, form: Form) -> bool:
-    """Whether a sparse step takes less time: a factorisation and about 20 products."""
-    n, m, p = form.q.size, form.b.size, int(Rows(form.cone).equal.sum())
-    dense = float(dense_seconds(np.array(n + p, float)))
-    dense += 4e-11 * (m - p) * n * n + 8e-9 * m * n
-    if dense < _WORTH_ANALYSING or plan.size > _MEMORY:
-        return False
+def _is_cheaper(plan: Plan, form: Form, costs: Costs) -> bool:
+    """Whether a sparse step takes less time: a factorisation, and its products."""
     assert isinstance(form.A, Sparse)
-    products = 2e-8 * form.A.values.size
-    return not _dense_fits(form) or (
-        products < dense and plan.analysis.cost + products < dense
-    )
+    n, m, p = form.q.size, form.b.size, int(Rows(form.cone).equal.sum())
+    dense = costs.root(n + p) + costs.dense[-1] * (m - p) * n * n
+    dense += _PRODUCTS * 0.8 * costs.term * m * n
+    # A sparse step must repay its larger program.
+    sparse = _PRODUCTS * 2 * costs.term * form.A.values.size + costs.stage / 2
+    if plan.size > MEMORY or not _dense_fits(form):
+        return plan.size <= MEMORY
+    return sparse < dense and sparse + analyse(plan.pattern, costs).seconds < dense
 
 
 def _pattern(matrix: Linear) -> Pattern:

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from ..._arrays import Vector
 from ..._cones.product import Layout
 from ..._cones.scaling import Scaling, dual_shift
-from ..._linalg.sparse import LDL, Analysis, Pattern, analyse, factor, gather
+from ..._linalg.sparse import LDL, Costs, Pattern, analyse, factor, gather
 from ..._problem.matrices import Linear, Sparse, rescaled
 from ..form import Form
 from .blocks import AbstractGroup, EliminatedBlocks, Entries
@@ -51,11 +51,12 @@ class Plan:
         self.size = self.lower.size + sum(group.size for group in self.groups)
 
     @functools.cached_property
-    def analysis(self) -> Analysis:
+    def pattern(self) -> Pattern:
+        """That of one triangle."""
         places = [(self._P.rows[self.lower], self._P.columns[self.lower])]
         places += [group.places() for group in self.groups]
         rows, columns = map(np.concatenate, zip(*places, strict=True))
-        return analyse(Pattern(rows, columns, (self.order, self.order)))
+        return Pattern(rows, columns, (self.order, self.order))
 
 
 plan_of = functools.lru_cache(maxsize=16)(Plan)
@@ -65,6 +66,7 @@ class SparseKKT(AbstractKKT):
     """For a form whose matrices are `Sparse`."""
 
     plan: Plan = eqx.field(static=True)
+    costs: Costs = eqx.field(static=True)
     dense: ClassVar[bool] = False
     lanes: ClassVar[int] = 32
     memory: ClassVar[int] = 1
@@ -87,7 +89,7 @@ class SparseKKT(AbstractKKT):
         for group, blocks in zip(plan.groups, scaling.blocks, strict=True):
             parts.append(group.values(gather(A, group.entries.slots), blocks, shift))
         values, diagonal = map(jnp.concatenate, zip(*parts, strict=True))
-        ldl = factor(plan.analysis, values, diagonal, plan.signs)
+        ldl = factor(analyse(plan.pattern, self.costs), values, diagonal, plan.signs)
         solve = Partial(_Inverse.solve, _Inverse(form, scaling, ldl, plan, shift))
         return Factors(form, scaling, solve)
 

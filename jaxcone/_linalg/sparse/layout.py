@@ -8,7 +8,26 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+
+NOWHERE = 2**31 - 1
+"""An index out of range, at which a scatter does nothing."""
+
+
+def take(array: Array, indices: Any) -> Array:
+    """`array[indices]` for indices that are known to be in range."""
+    at = jnp.asarray(array).at[indices]
+    return at.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(array: Array, indices: Any, amounts: Array) -> Array:
+    """The array with the amounts added at those rows."""
+    return array.at[indices].add(amounts, mode="drop", wrap_negative_indices=False)
+
+
+def set_at(array: Array, indices: Any, values: Array) -> Array:
+    """The array with those rows replaced."""
+    return array.at[indices].set(values, mode="drop", wrap_negative_indices=False)
 
 
 def lanes_last(function: Callable) -> Callable:
@@ -17,7 +36,9 @@ def lanes_last(function: Callable) -> Callable:
 
     @call.def_vmap
     def batch(size: int, batched: list[bool], *arrays: Array) -> tuple:
-        moved = map(to_last, arrays, (0 if own else None for own in batched))
+        moved = jax.tree.map(
+            lambda array, own: to_last(array, 0 if own else None), [*arrays], batched
+        )
         results = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), call(*moved))
         return results, jax.tree.map(lambda _: True, results)
 
@@ -29,9 +50,24 @@ def to_last(array: Array, axis: int | None) -> Array:
     return array[..., None] if axis is None else jnp.moveaxis(array, axis, -1)
 
 
-def lanes_of(*vectors: Array) -> tuple[int, ...]:
-    """The shape of the lanes that these vectors have between them."""
-    return jnp.broadcast_shapes(*(vector.shape[1:] for vector in vectors))
+def lanes_of(count: int, *trees: PyTree) -> tuple[int, ...]:
+    """The shape of the `count` axes of lanes that these arrays have between them."""
+    leaves = jax.tree.leaves(trees)
+    return jnp.broadcast_shapes(*(leaf.shape[leaf.ndim - count :] for leaf in leaves))
+
+
+def over_lanes(function: Callable, count: int, *trees: PyTree) -> PyTree:
+    """A function of one lane, for arrays with `count` axes of lanes."""
+    if not count:
+        return function(*trees)
+    (size,), (leaves, structure) = lanes_of(1, trees), jax.tree.flatten(trees)
+    axes = [-1 if leaf.shape[-1] == size else None for leaf in leaves]
+    leaves = [a if k else a[..., 0] for a, k in zip(leaves, axes, strict=True)]
+
+    def inner(*leaves: Array) -> PyTree:
+        return over_lanes(function, count - 1, *structure.unflatten(leaves))
+
+    return jax.vmap(inner, axes, -1)(*leaves)
 
 
 def per_lane(array: Any, like: Array) -> Array:

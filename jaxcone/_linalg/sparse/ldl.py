@@ -1,11 +1,11 @@
 """K = L D L' for a sparse quasi-definite K, which needs no pivoting in any order.
 
-See Vanderbei, "Symmetric quasidefinite matrices". A level of the elimination tree is one
-round of a loop. Inverting the supernodes' triangles would save a solve most of its levels,
-but beside pivots as small as the regularisation it costs four to six digits.
+See Vanderbei, "Symmetric quasidefinite matrices". Single columns go first, then the stages
+of dense blocks, and the root last. Every loop has a fixed number of steps.
 """
 
 import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,23 +15,59 @@ from jaxtyping import Array
 
 from ..._arrays import Flag, Vector
 from ..._backend import lapack
-from ..dense import LU
-from .analysis import Analysis
-from .layout import keep_lanes_last, lanes_last, lanes_of, per_lane
-from .panels import PANEL, eliminate, safe_pivots
-from .sweeps import IN_BOUNDS, sweep, take, terms, total
-from .tables import Tables, tables_of
+from ..._backend.staging import staged
+from ..dense import LU, Matrix
+from .analysis import Analysis, analyse
+from .blocks import Blocks, safe_cholesky
+from .columns import Columns, safe_pivots
+from .costs import Costs, with_costs
+from .layout import (
+    NOWHERE,
+    add_at,
+    keep_lanes_last,
+    lanes_last,
+    lanes_of,
+    over_lanes,
+    take,
+)
+from .pattern import Indices, Pattern
+from .store import Store
 
-_Work = tuple[Array, Array]
-"""The matrix as far as it has been eliminated, and the factor."""
+
+class _Tables(NamedTuple):
+    """Everything about a factorisation that depends on the pattern and the signs alone."""
+
+    store: Store
+    assembly: Indices
+    """The slot of each entry of the pattern."""
+    columns: Columns | None
+    stages: list[Blocks]
+
+
+@functools.lru_cache(maxsize=4)
+def _tables(analysis: Analysis, positive: bytes) -> _Tables:
+    """Few are kept: they are large, and only tracing needs them."""
+    store, pattern = Store(analysis), analysis.pattern
+    signs = np.where(np.frombuffer(positive, bool), 1, -1)[store.order]
+    ends = store.places[pattern.rows], store.places[pattern.columns]
+    return _Tables(
+        store,
+        store.slots(np.maximum(*ends), np.minimum(*ends), NOWHERE),
+        Columns(analysis, store, signs) if store.single else None,
+        [Blocks(stage, store, signs) for stage in analysis.stages],
+    )
 
 
 class LDL(eqx.Module):
     """The factors of a sparse symmetric matrix. They have no derivative."""
 
     analysis: Analysis = eqx.field(static=True)
-    coefficients: Array
-    root: LU | None
+    positive: bytes = eqx.field(static=True)
+    columns: tuple[Array, ...]
+    stages: list
+    root: LU | Matrix | None
+    definite: Flag
+    """If every sign is positive: whether the matrix is positive definite."""
 
     def solve(self, rhs: Vector) -> Vector:
         """The solution of `K u = rhs`, without refinement."""
@@ -51,7 +87,7 @@ def factor(
             has wiped out, is replaced, so the factors may be those of a nearby matrix.
     """
     shapes = jnp.shape(values), jnp.shape(diagonal), np.shape(signs)
-    expected = analysis.pattern.rows.shape, analysis.root.shape, analysis.root.shape
+    expected = analysis.pattern.rows.shape, *[analysis.single.shape] * 2
     if shapes != expected:
         raise ValueError(
             f"`values`, `diagonal` and `signs` must have shapes {expected}, got {shapes}."
@@ -60,147 +96,93 @@ def factor(
     return _factor(analysis, (np.asarray(signs) > 0).tobytes(), values, diagonal)
 
 
+def solve_definite(
+    pattern: Pattern, values: Vector, diagonal: Vector, rhs: Vector
+) -> tuple[Vector, Flag]:
+    """`inv(K) rhs`, and whether K is positive definite. Neither has a derivative."""
+
+    def solve(values: Vector, diagonal: Vector, rhs: Vector) -> tuple[Vector, Flag]:
+        def on_platform(costs: Costs) -> tuple[Vector, Flag]:
+            ldl = factor(analyse(pattern, costs), values, diagonal, np.ones(rhs.size))
+            return ldl.solve(rhs), ldl.definite
+
+        return with_costs(on_platform)
+
+    like = rhs, jax.ShapeDtypeStruct((), bool)
+    return staged(
+        solve, like, *jax.lax.stop_gradient((values, diagonal, rhs)), dtype=None
+    )
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _factor(
     analysis: Analysis, positive: bytes, values: Vector, diagonal: Vector
 ) -> LDL:
-    tables = tables_of(analysis)
-    signs = np.where(np.frombuffer(positive, bool), 1, -1).astype(diagonal.dtype)
-    sparse_part = functools.partial(_factor_sparse, tables, signs[tables.order])
-    coefficients, *root = lanes_last(sparse_part)(values, diagonal)
-    lu = _factor_root(*root) if analysis.root.any() else None
-    return LDL(analysis, keep_lanes_last(coefficients), lu)
+    tables = _tables(analysis, positive)
+    eliminate = lanes_last(functools.partial(_eliminate, tables))
+    columns, stages, definite, (triangle, diagonal, sizes) = eliminate(values, diagonal)
+    root, matrix = None, triangle + triangle.T + jnp.diag(diagonal)
+    if diagonal.size and all(positive):
+        root, flag = safe_cholesky(matrix, sizes)
+        definite &= flag
+    elif diagonal.size:
+        root = _pivoted(matrix, sizes)
+    columns = jax.tree.map(keep_lanes_last, columns)
+    return LDL(analysis, positive, columns, stages, root, definite)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def is_definite(analysis: Analysis, values: Vector, diagonal: Vector) -> Flag:
-    """Whether the matrix, given as for `factor`, is positive definite."""
-    tables = tables_of(analysis)
-    # No pivot compares as wrong with a sign of NaN, so none is replaced.
-    signs = np.full(tables.n, np.nan, diagonal.dtype)
-    sparse_part = lanes_last(functools.partial(_factor_sparse, tables, signs))
-    coefficients, *root, _ = sparse_part(*jax.lax.stop_gradient((values, diagonal)))
-    pivots = jnp.diagonal(lapack.cholesky(_symmetric(*root)))
-    return jnp.all(coefficients[: tables.split] > 0) & jnp.all(pivots > 0)
-
-
-def _factor_sparse(
-    tables: Tables, signs: np.ndarray, values: Array, diagonal: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The factor up to the root, and the root's triangle, diagonal and sizes."""
-    n, split, lanes = tables.n, tables.split, lanes_of(values, diagonal)
-    matrix = jnp.zeros((tables.length, *lanes), diagonal.dtype)
-    matrix = matrix.at[:n].set(take(diagonal, tables.order))
-    matrix = matrix.at[tables.assembly].add(values, **IN_BOUNDS)
-    matrix = matrix.at[tables.sizes : tables.root].set(jnp.abs(matrix[:n]))
-    expected = per_lane(signs, matrix)
-
-    def level(number: Array, work: _Work) -> _Work:
-        matrix, lower = work
-        update = functools.partial(_updates, tables, lower)
-        matrix = tables.updates.add(update, matrix, number)
-        scale = functools.partial(_scaled, tables, expected, matrix)
-        lower = tables.scalings.add(scale, lower, number)
-        panel = functools.partial(_eliminate_tiles, tables, expected)
-        work = tables.tiles.run(panel, (matrix, lower), number)
-        return tables.pairs.run(_subtract_pairs, work, number)
-
-    work = matrix, jnp.zeros_like(matrix[: tables.sizes])
-    matrix, lower = jax.lax.fori_loop(np.int32(0), np.int32(tables.depth), level, work)
-    return (
-        lower,
-        matrix[tables.root :].reshape(n - split, n - split, *lanes),
-        matrix[split:n],
-        matrix[tables.sizes + split : tables.root],
+def _eliminate(tables: _Tables, values: Array, diagonal: Array) -> tuple:
+    """The factors up to the root, and the root's triangle, diagonal and sizes."""
+    store, lanes = tables.store, lanes_of(values.ndim - 1, values, diagonal)
+    n, split = store.n, store.split
+    matrix = jnp.zeros((store.length, *lanes), diagonal.dtype)
+    matrix = add_at(
+        matrix.at[:n].set(take(diagonal, store.order)), tables.assembly, values
     )
+    matrix = matrix.at[store.sizes : store.reciprocals].set(jnp.abs(matrix[:n]))
+    columns, stages = (), []
+    if tables.columns is not None:
+        matrix, columns = tables.columns.eliminate(matrix)
+    definite = jnp.all(matrix[: store.single] > 0, axis=0)
+    for stage in tables.stages:
+        matrix, (factors, flags) = stage.eliminate(matrix)
+        stages.append(factors)
+        definite &= jnp.all(flags, axis=(0, 1))
+    triangle = matrix[store.root :].reshape(n - split, n - split, *lanes)
+    sizes = matrix[store.sizes + split : store.reciprocals]
+    return columns, stages, definite, (triangle, matrix[split:n], sizes)
 
 
-def _updates(tables: Tables, lower: Array, items: Array, matrix: Array) -> Array:
-    """K[i, k] -= K[i, j] L[k, j]; a size grows by the magnitude instead."""
-    is_size = per_lane((items[0] >= tables.sizes) & (items[0] < tables.root), matrix)
-    products = terms(items, matrix, lower)
-    return jnp.where(is_size, total(map(jnp.abs, products)), -total(products))
-
-
-def _scaled(
-    tables: Tables, signs: Array, matrix: Array, items: Array, _: Array
-) -> Array:
-    """L[i, j] = K[i, j] / D[j], with D[j] on the diagonal."""
-    slots, columns = items
-    sizes = take(matrix, tables.sizes + columns)
-    pivots = safe_pivots(take(matrix, columns), sizes, take(signs, columns))
-    on_diagonal = per_lane(slots == columns, matrix)
-    return jnp.where(on_diagonal, pivots, take(matrix, slots) / pivots)
-
-
-def _eliminate_tiles(tables: Tables, signs: Array, step: Array, work: _Work) -> _Work:
-    """Put U21 in the place of K21, and D and L into the factor."""
-    matrix, lower = work
-    slots, sizes = step[:, :PANEL], step[:, PANEL]
-    nodes = sizes[:, :PANEL] - tables.sizes
-    # A column of padding is all zero, and gets a positive pivot.
-    signs = take(signs, jnp.maximum(nodes, 0))
-    signs = jnp.where(per_lane(nodes < 0, signs), 1, signs)
-    pivots, rows = eliminate(take(matrix, slots), take(matrix, sizes[:, :PANEL]), signs)
-    scaled = rows / pivots[:, :, None]
-    diagonal = per_lane(jnp.eye(*rows.shape[1:3], dtype=bool)[None], rows)
-    columns = jnp.where(diagonal, pivots[:, :, None], scaled)
-    growth = total(jnp.abs(rows * scaled)[:, k, PANEL:] for k in range(PANEL))
-
-    def writable(slots: Array) -> Array:
-        return jnp.where(slots == tables.zero, tables.spare, slots)
-
-    matrix = matrix.at[writable(slots[:, :, PANEL:])].set(
-        rows[:, :, PANEL:], **IN_BOUNDS
-    )
-    matrix = matrix.at[writable(sizes[:, PANEL:])].add(growth, **IN_BOUNDS)
-    return matrix, lower.at[writable(slots)].set(columns, **IN_BOUNDS)
-
-
-def _subtract_pairs(step: Array, work: _Work) -> _Work:
-    """K22 -= U21 inv(D) U21', for one tile of rows against another."""
-    matrix, lower = work
-    pivots = take(lower, step[:, 0, :PANEL])[:, :, None]
-    left, right, targets = jnp.split(step[:, 1:], [PANEL, 2 * PANEL], axis=1)
-    scaled = take(matrix, left) / jnp.where(pivots == 0, 1, -pivots)
-    change = jnp.einsum(
-        "tki...,tkj...->tij...", scaled, take(matrix, right), precision="highest"
-    )
-    return matrix.at[targets].add(change, **IN_BOUNDS), lower
-
-
-def _symmetric(triangle: Array, diagonal: Vector) -> Array:
-    return triangle + triangle.T + jnp.diag(diagonal)
-
-
-def _factor_root(triangle: Array, diagonal: Vector, sizes: Vector) -> LU:
-    """LAPACK has no LDL' without pivoting, and with pivoting any sign will do."""
-    identity = jnp.eye(diagonal.size, dtype=bool)
-    lu = LU(_symmetric(triangle, diagonal))
+def _pivoted(matrix: Matrix, sizes: Vector) -> LU:
+    """With pivoting, any sign will do."""
+    lu = LU(matrix)
     pivots = jnp.diagonal(lu.factors)
     pivots = safe_pivots(pivots, sizes, jnp.copysign(jnp.ones_like(pivots), pivots))
-    return eqx.tree_at(
-        lambda lu: lu.factors, lu, jnp.where(identity, pivots[None], lu.factors)
-    )
+    factors = jnp.where(jnp.eye(sizes.size, dtype=bool), pivots[None], lu.factors)
+    return eqx.tree_at(lambda lu: lu.factors, lu, factors)
 
 
 @jax.jit
-def _solve(factors: LDL, rhs: Vector) -> Vector:
-    tables = tables_of(factors.analysis)
-    n, split = tables.n, tables.split
+def _solve(ldl: LDL, rhs: Vector) -> Vector:
+    store, _, columns, stages = _tables(ldl.analysis, ldl.positive)
+    n, split = store.n, store.split
 
-    def forward(coefficients: Array, rhs: Array) -> tuple[Array, Array]:
-        lanes = lanes_of(coefficients, rhs)
+    def substitute(single: tuple, blocks: list, root: LU | Matrix, rhs: Array) -> Array:
+        lanes = lanes_of(rhs.ndim - 1, single, blocks, root, rhs)
         # The last entry is a zero for the padding.
-        x = jnp.zeros((n + 1, *lanes), rhs.dtype).at[:n].set(take(rhs, tables.order))
-        x = sweep(tables.forward, coefficients, x)
-        return x[:split] / coefficients[:split], x[split:n]
+        x = jnp.zeros((n + 1, *lanes), rhs.dtype).at[:n].set(take(rhs, store.order))
+        x, parts = x if columns is None else columns.forward(single, x), []
+        for stage, factors in zip(stages, blocks, strict=True):
+            x, z = stage.forward(factors, x)
+            parts.append((stage, factors, z))
+        if root is not None:
+            x = x.at[split:n].set(over_lanes(_solve_root, len(lanes), root, x[split:n]))
+        for stage, factors, z in reversed(parts):
+            x = stage.backward(factors, z, x)
+        return take(x if columns is None else columns.backward(single, x), store.places)
 
-    def backward(coefficients: Array, head: Array, tail: Array) -> Array:
-        x = jnp.concatenate([head, tail, jnp.zeros((1, *head.shape[1:]), head.dtype)])
-        return take(sweep(tables.backward, coefficients, x), tables.places)
+    return lanes_last(substitute)(ldl.columns, ldl.stages, ldl.root, rhs)
 
-    head, tail = lanes_last(forward)(factors.coefficients, rhs)
-    if factors.root is not None:
-        tail = factors.root.solve(tail)
-    return lanes_last(backward)(factors.coefficients, head, tail)
+
+def _solve_root(root: LU | Matrix, rhs: Vector) -> Vector:
+    return root.solve(rhs) if isinstance(root, LU) else lapack.cho_solve(root, rhs)

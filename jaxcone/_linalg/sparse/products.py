@@ -16,9 +16,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from ..._arrays import Vector
-from .layout import keep_lanes_last, lanes_last, lanes_of, per_lane, to_last
+from .layout import keep_lanes_last, lanes_last, lanes_of, per_lane, take, to_last
 from .pattern import Indices, Pattern, pack, spread
-from .sweeps import IN_BOUNDS, take
 
 _LENGTHS = (1, 2, 3, 4, 6, 8)
 """The lengths of a segment. Its terms are unrolled, so longer ones compile slowly."""
@@ -80,7 +79,7 @@ def _segments(pattern: Pattern) -> _Segments:
 def _combine(values: Array, x: Array, *, pattern: Pattern, largest: bool) -> Array:
     """The sum or the largest of each row's terms, with any lanes on trailing axes."""
     rows, entries, columns, real = _segments(pattern)
-    blank = jnp.zeros((pattern.shape[0], *lanes_of(values, x)), x.dtype)
+    blank = jnp.zeros((pattern.shape[0], *lanes_of(x.ndim - 1, values, x)), x.dtype)
     if not rows.size:
         return blank
     # Without the barrier, XLA computes x anew for each term. The values take one gather,
@@ -93,7 +92,8 @@ def _combine(values: Array, x: Array, *, pattern: Pattern, largest: bool) -> Arr
     parts = functools.reduce(jnp.maximum if largest else jnp.add, terms)
     if np.array_equal(rows, np.arange(pattern.shape[0])):
         return parts
-    return (blank.at[rows].max if largest else blank.at[rows].add)(parts, **IN_BOUNDS)
+    scatter = blank.at[rows].max if largest else blank.at[rows].add
+    return scatter(parts, mode="drop", wrap_negative_indices=False)
 
 
 def _result(values: Any, x: Any, **options: Any) -> Any:

@@ -63,12 +63,11 @@ class EliminationTree:
         return nodes
 
 
-def heights(parents: Indices, weights: np.ndarray) -> Indices:
-    """The largest sum of weights on a path up to each node, the node's own left out."""
+def heights(parents: Indices) -> Indices:
+    """The length of the longest path up to each node."""
     found = [0] * (parents.size + 1)
-    steps = zip(parents.tolist(), weights.tolist(), strict=True)
-    for node, (parent, weight) in enumerate(steps):
-        found[parent] = max(found[parent], found[node] + weight)
+    for node, parent in enumerate(parents.tolist()):
+        found[parent] = max(found[parent], found[node] + 1)
     return np.array(found[:-1], int)
 
 

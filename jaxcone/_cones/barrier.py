@@ -6,6 +6,7 @@ coordinates in which the barrier's Hessian is the identity. There every quantity
 order 1, however near the boundary the iterate is.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -25,8 +26,14 @@ _CENTRAL = 1e-4
 
 def dot(a: Array, b: Array) -> Array:
     """The sum of a * b over a last axis of length 3, in a form that XLA fuses."""
-    terms = a * jnp.broadcast_to(b, a.shape)
-    return terms[..., 0] + terms[..., 1] + terms[..., 2]
+    x, y, z = jnp.unstack(a * jnp.broadcast_to(b, a.shape), axis=-1)
+    return x + y + z
+
+
+def cross(a: Array, b: Array) -> Array:
+    """The cross product over a last axis."""
+    (x, y, z), (u, v, w) = jnp.unstack(a, axis=-1), jnp.unstack(b, axis=-1)
+    return jnp.stack([y * w - z * v, z * u - x * w, x * v - y * u], axis=-1)
 
 
 def outer(a: Vector) -> Matrix3:
@@ -37,6 +44,43 @@ def share(part: Array, total: Scalar) -> Array:
     """`part / total`, whose derivative never squares a very large or small number."""
     unit = 1 / jax.lax.stop_gradient(total)
     return (part * unit) / (total * unit)
+
+
+class Logarithms(NamedTuple):
+    """A barrier `-sum(log psi_j) - sum(m_i log x_i)` at a point x.
+
+    Each psi_j has the Hessian `-c k k'`, where `k = signs / x` and `c = prod(x^w)` up to
+    a constant. Entries of x that have m_i = 0 do not count.
+    """
+
+    normals: Float[Array, "j 3"]
+    """`grad psi_j / psi_j`."""
+    curvatures: Float[Array, " j"]
+    """`c / psi_j`."""
+    inverse: Vector
+    """1 / x."""
+    signs: Vector
+    w: Vector
+    m: Vector
+
+    @property
+    def shadow(self) -> Vector:
+        """Minus the gradient."""
+        return _total(self.normals) + self.m * self.inverse
+
+    def third(self, a: Vector, b: Vector) -> Vector:
+        """The third derivative in the directions a and b."""
+        n, r, k = self.normals, self.curvatures, self.signs * self.inverse
+        rates, na, nb = b * self.inverse, dot(n, a), dot(n, b)
+        ka, kb = dot(k, a), dot(k, b)
+        own = ka * (dot(self.w, rates) - rates) - dot(k * a, rates)
+        along = _total(r) * own - _total(r * (ka * nb + kb * na))
+        across = _total((r * (ka * kb) + 2 * na * nb)[:, None] * n)
+        return along * k - across - 2 * self.m * a * rates * self.inverse**2
+
+
+def _total(terms: Array) -> Array:
+    return functools.reduce(jnp.add, jnp.unstack(terms))
 
 
 class Hessian(NamedTuple):
@@ -63,7 +107,8 @@ class Hessian(NamedTuple):
 
 def _cofactors(rows: Matrix3) -> Matrix3:
     """Row i is the cross product of the other two."""
-    return jnp.cross(jnp.roll(rows, -1, axis=0), jnp.roll(rows, 1, axis=0))
+    a, b, c = jnp.unstack(rows)
+    return cross(jnp.stack([b, c, a]), jnp.stack([c, a, b]))
 
 
 def scaling(
@@ -90,18 +135,21 @@ def scaling(
     e, scaled = hessian.point, dot(inverse.factor.T, s)
     mu = dot(scaled, e) / DEGREE
     p, q = scaled / mu - e, e - mu * dot(hessian.factor.T, s_shadow)
-    curvature, axis = dot(p, q), jnp.cross(e, q)
+    curvature, axis = dot(p, q), cross(e, q)
     # <q, e + p> is zero but for rounding, so it shows how far q can be trusted.
     central = ~(curvature > _CENTRAL + 10 * jnp.abs(dot(q, e + p)))
-    last = jnp.array([0, 0, 1], s.dtype)
-    second = jnp.where(
-        central, jnp.cross(e, last) / DEGREE**0.5, p * jax.lax.rsqrt(curvature)
-    )
+    last, (e0, e1, zero) = jnp.array([0, 0, 1], s.dtype), jnp.unstack(e)
+    turned = jnp.stack([e1, -e0, zero])
+    second = jnp.where(central, turned / DEGREE**0.5, p * jax.lax.rsqrt(curvature))
     third = jnp.where(central, last, _unit(axis))
     B = jnp.stack([(e + p) / DEGREE**0.5, second, third], axis=1) * jnp.sqrt(mu)
-    (a,), (b, c), (d, f, g) = _triangle(*(B[i] for i in order))
-    l0, l1, l2 = (hessian.factor[:, i] for i in order)
-    k0, k1, k2 = (inverse.factor[:, i] for i in order)
+
+    def ordered(matrix: Matrix3) -> list[Vector]:
+        rows = jnp.unstack(matrix)
+        return [rows[i] for i in order]
+
+    (a,), (b, c), (d, f, g) = _triangle(*ordered(B))
+    (l0, l1, l2), (k0, k1, k2) = ordered(hessian.factor.T), ordered(inverse.factor.T)
     w0 = k0 / a
     w1 = (k1 - b * w0) / c
     w2 = (k2 - d * w0 - f * w1) / g
@@ -111,8 +159,8 @@ def scaling(
 
 def _triangle(*rows: Vector) -> list[list[Scalar]]:
     """The rows of a lower triangle T with `T T' = B B'`, from those of B."""
-    first, third = _unit(rows[0]), _unit(jnp.cross(rows[0], rows[1]))
-    basis = first, jnp.cross(third, first), third
+    first, third = _unit(rows[0]), _unit(cross(rows[0], rows[1]))
+    basis = first, cross(third, first), third
     return [[dot(row, axis) for axis in basis[: i + 1]] for i, row in enumerate(rows)]
 
 

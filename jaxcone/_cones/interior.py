@@ -22,8 +22,9 @@ from .._arrays import Scalar, Vector, matmul
 from .._backend import lapack
 from .._linalg import jacobi
 from .algebra import AbstractAlgebra, Eigenvalues, Frame
+from .barrier import dot
 from .base import AbstractCone
-from .nonsymmetric import AbstractNonsymmetricCone
+from .nonsymmetric import AbstractNonsymmetricCone, Conjugate
 from .orthant import Orthant
 from .psd import PSD, Square, _pack, smat
 from .rows import Rows
@@ -238,9 +239,8 @@ class _Matrices(AbstractInteriorBlock):
 class _Explicit(AbstractBlockScaling):
     W: Float[Array, "3 3"]
 
-    # Written out, since XLA's products of tiny matrices do not fuse.
     def scale(self, h: Vector) -> Vector:
-        return self.W[:, 0] * h[0] + self.W[:, 1] * h[1] + self.W[:, 2] * h[2]
+        return dot(self.W, h)
 
     def transposed(self, u: Vector) -> Vector:
         return _Explicit(self.W.T).scale(u)
@@ -255,7 +255,7 @@ class _Nonsymmetric(AbstractInteriorBlock):
     cone: AbstractNonsymmetricCone
     s: Vector
     y: Vector
-    in_primal: tuple[Vector, Scalar]
+    at: Conjugate
     scaling: _Explicit
     inverse: _Explicit
     v: Vector
@@ -263,8 +263,8 @@ class _Nonsymmetric(AbstractInteriorBlock):
 
     def __init__(self, cone: AbstractNonsymmetricCone, s: Vector, y: Vector):
         self.cone, self.s, self.y = cone, s, y
-        self.in_primal = cone.dual._in_primal(y)
-        R, W, shadow = jax.lax.optimization_barrier(cone._scaling(s, self.in_primal))
+        self.at = cone._at(y)
+        R, W, shadow = jax.lax.optimization_barrier(cone._scaling(s, self.at))
         self.scaling, self.inverse = _Explicit(W), _Explicit(R)
         self.v, self.centring = self.inverse.transposed(y), self.scaling.scale(shadow)
 
@@ -275,7 +275,7 @@ class _Nonsymmetric(AbstractInteriorBlock):
         ds, dy = jax.lax.optimization_barrier(
             (self.unscale(ds), self.scaling.transposed(dy))
         )
-        return self.scaling.scale(self.cone._corrector(self.in_primal, ds, dy))
+        return self.scaling.scale(self.cone._corrector(self.at, ds, dy))
 
     def approach(self, ds: Vector, dy: Vector) -> Scalar:
         """A little more than r, by bisection of `log(r - 1)`: it has no closed form."""

@@ -23,15 +23,16 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, Float
 
-from .._arrays import Flag, LinearMap, Scalar, Vector, power_of_two
+from .._arrays import Flag, LinearMap, Scalar, Vector, power_of_two, select
 from .._linalg.tolerances import epsilon
 from .._newton.sealing import sealed
 from . import barrier
-from .barrier import Hessian, Matrix3, dot, outer, share
+from .barrier import Hessian, Logarithms, Matrix3, cross, dot, outer, share
 from .base import AbstractCone
 from .roots import find_root
 
@@ -48,6 +49,15 @@ class Candidate(NamedTuple):
     """That condition, as a logarithm: positive before the root, and negative after."""
     s: Vector
     y: Vector
+
+
+class Conjugate(NamedTuple):
+    """For a y in the dual cone: y or its shadow, whichever is in K, and f there."""
+
+    point: Vector
+    barrier: Logarithms
+    hessian: Hessian
+    inverse: Hessian
 
 
 class AbstractNonsymmetricCone(AbstractCone):
@@ -81,11 +91,24 @@ class AbstractNonsymmetricCone(AbstractCone):
     def _diagonalise(self, x: Vector) -> tuple[Vector, Matrix3, Vector, Vector]:
         """The projection, V's eigenvectors as rows, its eigenvalues, and 1 minus them."""
         v = -x if self._is_dual else x
-        parts, normalised = _split(self, v, None)
-        pairs = _eigenpairs(self, _normalise(self, v, None), normalised)
+        parts, pairs = _split_and_diagonalise(self, v)
         frame, *slopes = jax.lax.optimization_barrier(pairs)
         own = int(self._is_dual)
         return parts[own], frame, slopes[own], slopes[1 - own]
+
+    def _repair(self, x: Vector) -> Vector:
+        """A change in closed form that puts x in the cone, and is 0 inside.
+
+        It is the shortest of a few. Near the cone it exceeds the distance by a factor of
+        at most about `abs(log(z / y))` in the exponential cone, and 2 in the power cone.
+        """
+        x = self._from_dual(x) if self._is_dual else x
+        changes = self._repairs(x) - x[None]
+        lengths = dot(jnp.abs(changes), jnp.ones_like(x))
+        (best, *others), (least, *rest) = jnp.unstack(changes), jnp.unstack(lengths)
+        for change, length in zip(others, rest, strict=True):
+            best, least = select(length < least, (change, length), (best, least))
+        return self._to_dual(best) if self._is_dual else best
 
     # Interior-point steps. Here s is in this cone and y in its dual, whichever is K, and
     # f and f* are their barriers.
@@ -98,32 +121,27 @@ class AbstractNonsymmetricCone(AbstractCone):
     def _inside(self, s: Vector, y: Vector) -> Flag:
         """Whether both are strictly interior."""
         s, y = (y, s) if self._is_dual else (s, y)
-        return (self._margin(s) > 0) & (self._dual_margin(y) > 0)
+        return jnp.minimum(*self._margins(s, y)) > 0
 
-    def _scaling(
-        self, s: Vector, at: tuple[Vector, Scalar]
-    ) -> tuple[Matrix3, Matrix3, Vector]:
+    def _at(self, y: Vector) -> Conjugate:
+        """What the scaling and the corrector need of y."""
+        x, gap = self.dual._in_primal(y)
+        hessian = self._hessian(x, gap)
+        return Conjugate(x, self._logarithms(x, gap), hessian, hessian.conjugate())
+
+    def _scaling(self, s: Vector, at: Conjugate) -> tuple[Matrix3, Matrix3, Vector]:
         """R with `H = R R'` and `H y = s`, its inverse, and the shadow `-grad f*(y)`.
 
-        `at` is `dual._in_primal(y)`. A step solves
-        `ds + H dy = -s + sigma mu shadow - corrector`.
+        A step solves `ds + H dy = -s + sigma mu shadow - corrector`.
         """
-        x, gap = at
-        hessian = self._hessian(x, gap)
-        pair, s_shadow = (hessian, hessian.conjugate()), self._shadow(s)
+        pair, s_shadow = (at.hessian, at.inverse), self._shadow(s)
         if self._is_dual:
-            return *barrier.scaling(s, s_shadow, *pair, (0, 2, 1)), hessian.shadow
-        return *barrier.scaling(s, s_shadow, pair[1], pair[0], (1, 2, 0)), x
+            return *barrier.scaling(s, s_shadow, *pair, (0, 2, 1)), at.barrier.shadow
+        return *barrier.scaling(s, s_shadow, pair[1], pair[0], (1, 2, 0)), at.point
 
-    def _corrector(self, at: tuple[Vector, Scalar], ds: Vector, dy: Vector) -> Vector:
-        """`-D^3 f*(y)[dy, inv(hess f*(y)) ds] / 2`, for `at = dual._in_primal(y)`."""
-        x, gap = at
-        inverse = self._hessian(x, gap).conjugate().apply
-
-        def third(a: Vector, b: Vector) -> Vector:
-            tangents = a, jax.jvp(self._gap, (x,), (a,))[1]
-            return jax.jvp(lambda *at: self._hessian(*at).apply(b), at, tangents)[1]
-
+    def _corrector(self, at: Conjugate, ds: Vector, dy: Vector) -> Vector:
+        """`-D^3 f*(y)[dy, inv(hess f*(y)) ds] / 2`."""
+        third, inverse = at.barrier.third, at.inverse.apply
         if self._is_dual:
             return -third(dy, inverse(ds)) / 2
         # With G = hess f*(y) and x = -grad f*(y), D^3 f*(y)[a, b] = G D^3 f(x)[G a, G b].
@@ -136,7 +154,11 @@ class AbstractNonsymmetricCone(AbstractCone):
     def _shadow(self, x: Vector) -> Vector:
         """Minus the gradient of this cone's barrier."""
         point, gap = self._in_primal(x)
-        return point if self._is_dual else self._hessian(point, gap).shadow
+        return point if self._is_dual else self._logarithms(point, gap).shadow
+
+    def _margins(self, s: Vector, y: Vector) -> tuple[Array, ...]:
+        """That of s in K, and that of y in K*."""
+        return jnp.unstack(jax.vmap(self._margin)(jnp.stack([s, self._from_dual(y)])))
 
     # A family supplies the rest. Here s is in K and y in K*, also for the dual class.
 
@@ -149,8 +171,20 @@ class AbstractNonsymmetricCone(AbstractCone):
         """Positive inside K, zero on its curved boundary, and else negative or NaN."""
 
     @abc.abstractmethod
-    def _dual_margin(self, y: Vector) -> Scalar:
-        """The same for K*."""
+    def _from_dual(self, y: Vector) -> Vector:
+        """The linear map of K* onto K."""
+
+    @abc.abstractmethod
+    def _to_dual(self, s: Vector) -> Vector:
+        """Its inverse."""
+
+    @abc.abstractmethod
+    def _repairs(self, v: Vector) -> Float[Array, "k 3"]:
+        """Points of K that may be near v. All but the first may fail to be finite."""
+
+    @abc.abstractmethod
+    def _logarithms(self, s: Vector, gap: Scalar) -> Logarithms:
+        """The terms of f."""
 
     @abc.abstractmethod
     def _gap(self, s: Vector) -> Scalar:
@@ -228,8 +262,8 @@ def negligible(like: Array) -> float:
 
 
 def _largest(v: Vector) -> Scalar:
-    size = jnp.abs(jax.lax.stop_gradient(v))
-    return jnp.maximum(jnp.maximum(size[0], size[1]), size[2])
+    x, y, z = jnp.unstack(jnp.abs(jax.lax.stop_gradient(v)))
+    return jnp.maximum(jnp.maximum(x, y), z)
 
 
 class _Normalised(NamedTuple):
@@ -281,8 +315,22 @@ def _split(
     cone: AbstractNonsymmetricCone, v: Vector, mu: Scalar | None
 ) -> tuple[Pair, Pair]:
     """(s, y), and the same for the normalised data, whose entries do not underflow."""
+    return _parts(cone, v, mu)[0]
+
+
+@jax.jit
+def _split_and_diagonalise(cone: AbstractNonsymmetricCone, v: Vector) -> tuple:
+    """(s, y), and `_eigenpairs`. They have no derivative."""
+    (parts, normalised), diagonal = _parts(cone, v, None)
+    return parts, _eigenpairs(cone, diagonal, normalised)
+
+
+def _parts(
+    cone: AbstractNonsymmetricCone, v: Vector, mu: Scalar | None
+) -> tuple[tuple[Pair, Pair], Any]:
+    """The result of `_split`, and without smoothing that of `_diagonal`."""
     # Without the barriers, XLA repeats these long formulas in every kernel that reads one.
-    data = jax.lax.optimization_barrier(_normalise(cone, v, mu))
+    data, diagonal = jax.lax.optimization_barrier(_normalise(cone, v, mu)), None
     start = cone._guess(data.nudged, data.mu)
     spoilt = ~jnp.isfinite(start + _largest(v) + (0 if mu is None else jnp.sqrt(mu)))
 
@@ -291,25 +339,26 @@ def _split(
 
     # The unknown is the logarithm of a ratio, which smoothing keeps within 1 / mu or so.
     if mu is None:
-        skip, slopes = _diagonal(cone, data)
+        skip, slopes = diagonal = _diagonal(cone, data)
         # Within rounding of the boundary, the root is so far out that it is all noise.
         inward = _TOUCHING * epsilon(v.dtype) * cone._fixed_point(v.dtype)
         inward *= jnp.abs(data.nudged)
-        skip |= cone._margin(inward + data.nudged) >= 0
-        skip |= cone._dual_margin(inward - data.nudged) >= 0
+        primal, dual = cone._margins(inward + data.nudged, inward - data.nudged)
+        skip |= (primal >= 0) | (dual >= 0)
         limit = 1 / negligible(v) ** 2
     else:
-        skip, slopes, limit = spoilt, 0, 8 - math.log(negligible(v))
+        skip, slopes, limit = spoilt, jnp.zeros_like(v), 8 - math.log(negligible(v))
     root = find_root(lambda t: candidate(t).residual, start, limit, skip | spoilt)
     _, s, y = candidate(root)
 
-    def settle(part: Vector, slopes: ArrayLike, size: ArrayLike, v: Vector) -> Vector:
-        part = jnp.where(jnp.isnan(root), slopes * v, size * part)
-        return jnp.where(spoilt, jnp.nan, part)
+    found, flat = jnp.stack([s, y]), jnp.stack([slopes, slopes - 1])
 
-    parts = settle(s, slopes, data.size, v), settle(y, slopes - 1, data.size, v)
-    normalised = settle(s, slopes, 1, data.v), settle(y, slopes - 1, 1, data.v)
-    return jax.tree.map(jax.lax.optimization_barrier, (parts, normalised))
+    def settle(found: Array, v: Vector) -> tuple[Array, ...]:
+        parts = jnp.where(jnp.isnan(root), flat * v[None], found)
+        return jnp.unstack(jnp.where(spoilt, jnp.nan, parts))
+
+    parts = settle(data.size * found, v), settle(found, data.v)
+    return jax.tree.map(jax.lax.optimization_barrier, parts), diagonal
 
 
 @_split.defjvp
@@ -338,7 +387,7 @@ def _jacobians(
         hessian = cone._hessian(s, cone._central_gap(s, y, data.mu))
         V = barrier.resolvent(jnp.sqrt(data.mu) * hessian.factor)
         return V, eye - V
-    frame, slopes, complements = _eigenpairs(cone, data, parts)
+    frame, slopes, complements = _eigenpairs(cone, _diagonal(cone, data), parts)
     V, complement = (
         sum(weights[i] * outer(frame[i]) for i in range(3))
         for weights in (slopes, complements)
@@ -347,25 +396,23 @@ def _jacobians(
 
 
 def _eigenpairs(
-    cone: AbstractNonsymmetricCone, data: _Normalised, parts: Pair
+    cone: AbstractNonsymmetricCone, diagonal: tuple[Flag, Vector], parts: Pair
 ) -> tuple[Matrix3, Vector, Vector]:
     """Without smoothing: V's eigenvectors as rows, its eigenvalues, and 1 minus them."""
-    (s, y), (flat, slopes) = parts, _diagonal(cone, data)
+    (flat, slopes), pair = diagonal, jnp.stack(parts)
+    sizes = jax.vmap(_largest)(pair)
     # A part too small to have a direction leaves v on a kink, to within rounding.
-    flat |= jnp.minimum(_largest(s), _largest(y)) < negligible(s)
-    flat &= ~jnp.isnan(s[0])
-    s, y = (jnp.where(flat, 1, part) for part in (s, y))
-    u, n = _direction(s), _direction(y)
+    least = jnp.minimum(*jnp.unstack(sizes))
+    flat = (flat | (least < negligible(pair))) & ~jnp.isnan(least)
+    pair, sizes = jnp.where(flat, 1, pair), jnp.where(flat, 1, sizes)
+    units = pair / sizes[:, None]
+    units *= jax.lax.rsqrt(dot(units, units))[:, None]
+    (s, y), (u, n) = jnp.unstack(pair), jnp.unstack(units)
     along, against = cone._odds(s, y, u, n)
     along += float(jnp.finfo(s.dtype).tiny) ** 0.8  # both may have underflowed
-    eye, total = jnp.eye(3, dtype=s.dtype), along + against
+    eye, total = np.eye(3, dtype=s.dtype), along + against
     return (
-        jnp.where(flat, eye, jnp.stack([u, jnp.cross(u, n), n])),
+        jnp.where(flat, eye, jnp.stack([u, cross(u, n), n])),
         jnp.where(flat, slopes, eye[0] + share(along, total) * eye[1]),
         jnp.where(flat, 1 - slopes, eye[2] + share(against, total) * eye[1]),
     )
-
-
-def _direction(x: Vector) -> Vector:
-    x = x / _largest(x)
-    return x * jax.lax.rsqrt(dot(x, x))

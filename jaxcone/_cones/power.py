@@ -25,7 +25,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import Flag, Scalar, Vector, as_real, is_traced
-from .barrier import Hessian, share
+from .barrier import Hessian, Logarithms, share
 from .nonsymmetric import (
     AbstractNonsymmetricCone,
     Candidate,
@@ -39,11 +39,11 @@ _Two = Float[Array, "2"]
 
 
 def _mean(weights: _Two, values: _Two) -> Scalar:
-    return weights[0] * values[0] + weights[1] * values[1]
+    return jnp.add(*jnp.unstack(weights * values))
 
 
 def _append(head: _Two, last: ArrayLike) -> Vector:
-    return jnp.stack([head[0], head[1], jnp.asarray(last, head.dtype)])
+    return jnp.concatenate([head, jnp.asarray(last, head.dtype)[None]])
 
 
 class _AbstractPower(AbstractNonsymmetricCone):
@@ -61,29 +61,55 @@ class _AbstractPower(AbstractNonsymmetricCone):
         return cone
 
     def _weights(self, dtype: DTypeLike) -> _Two:
-        """a, or NaN if a traced exponent is out of range."""
-        weights = jnp.stack([self.alpha, 1 - self.alpha]).astype(dtype)
-        return jnp.where((self.alpha > 0) & (self.alpha < 1), weights, jnp.nan)
+        """a."""
+        return jnp.stack([self.alpha, 1 - self.alpha]).astype(dtype)
+
+    def _zero(self, like: Array) -> Scalar:
+        """0, or NaN if a traced exponent is out of range."""
+        return (0 * jnp.log(self.alpha * (1 - self.alpha))).astype(like.dtype)
 
     def _fixed_point(self, dtype: DTypeLike) -> Vector:
         return _append(jnp.sqrt(1 + self._weights(dtype)), 0)
 
     def _margin(self, s: Vector) -> Scalar:
         """`log(phi / |z|)`."""
-        margin = _mean(self._weights(s.dtype), jnp.log(s[:2] / jnp.abs(s[2])))
-        return jnp.where((s[0] > 0) & (s[1] > 0), margin, -1)
+        x, z = jnp.split(s, [2])
+        margin = _mean(self._weights(s.dtype), jnp.log(x / jnp.abs(z)))
+        return jnp.where(jnp.minimum(*jnp.unstack(x)) > 0, margin, -1)
 
-    def _dual_margin(self, y: Vector) -> Scalar:
-        return self._margin(y / _append(self._weights(y.dtype), 1))
+    def _from_dual(self, y: Vector) -> Vector:
+        return y / _append(self._weights(y.dtype), 1)
+
+    def _to_dual(self, s: Vector) -> Vector:
+        return s * _append(self._weights(s.dtype), 1)
+
+    def _repairs(self, v: Vector) -> Array:
+        # Along z, and along each x_i.
+        a, x, z = self._weights(v.dtype), jnp.maximum(v[:2], self._zero(v)), v[2]
+        logs = a * jnp.log(x)
+        phi = jnp.exp(jnp.add(*jnp.unstack(logs)))
+        raised = jnp.maximum(x, jnp.exp((jnp.log(jnp.abs(z)) - logs[::-1]) / a))
+        moved = _append(raised, jnp.clip(z, -phi, phi))
+        return jnp.where(np.eye(3, dtype=bool)[::-1], moved[None], _append(x, z)[None])
+
+    def _logarithms(self, s: Vector, gap: Scalar) -> Logarithms:
+        # phi^2 - z^2 is the product of phi + abs(z) and phi - abs(z).
+        a, inverse, phi, z = self._weights(s.dtype), 1 / s[:2], self._phi(s), s[2]
+        far = 1 + jnp.abs(z) / phi
+        ratios, slope = jnp.stack([1 / far, far / gap]), jnp.where(z < 0, -1, 1) / phi
+        w, inverse = _append(a, 0), _append(inverse, 0)
+        last = np.array([[0, 0, 1], [0, 0, -1]], s.dtype) * slope
+        normals = ratios[:, None] * ((w * inverse)[None] + last)
+        signs, m = jnp.array([1, -1, 0], s.dtype), _append(1 - a, 0)
+        curvatures = jnp.multiply(*jnp.unstack(a)) * ratios
+        return Logarithms(normals, curvatures, inverse, signs, w, m)
 
     def _phi(self, s: Vector) -> Scalar:
         return jnp.exp(_mean(self._weights(s.dtype), jnp.log(s[:2])))
 
     def _gap(self, s: Vector) -> Scalar:
-        """`1 - z^2 / phi^2`, whose value has the sign of the margin even in rounding."""
-        gap = 1 - (s[2] / self._phi(s)) ** 2
-        fixed = jax.lax.stop_gradient
-        return -jnp.expm1(-2 * self._margin(fixed(s))) + (gap - fixed(gap))
+        """`1 - z^2 / phi^2`, which has the sign of the margin even in rounding."""
+        return -jnp.expm1(-2 * self._margin(s))
 
     def _central_gap(self, s: Vector, y: Vector, mu: Scalar) -> Scalar:
         return share(2 * mu, 2 * mu - s[2] * y[2])
@@ -92,11 +118,12 @@ class _AbstractPower(AbstractNonsymmetricCone):
         # In g = grad log phi and k = (1 / x_1, -1 / x_2, 0) the factor is triangular.
         a, inverse, phi = self._weights(s.dtype), 1 / s[:2], self._phi(s)
         g, k = a * inverse, inverse * jnp.array([1, -1], s.dtype)
-        t, skew = s[2] / phi, a[1] - a[0]
+        (a1, a2), t = jnp.unstack(a), s[2] / phi
+        skew = a2 - a1
         c = 2 / (1 + t * t)
         normal = _append(2 * t * g, -(1 + t * t) / phi) * (jnp.sqrt(c) / gap)
         radial = _append((1 + c) * g + skew * k, 0) * jax.lax.rsqrt(1 + c)
-        curvature = a[0] * a[1] * (1 + 2 / gap) + skew * skew * c / (1 + c)
+        curvature = a1 * a2 * (1 + 2 / gap) + skew * skew * c / (1 + c)
         tangent = _append(k, 0) * jnp.sqrt(curvature)
         point = _append(jnp.stack([t * jnp.sqrt(c), jnp.sqrt(1 + c)]), 0)
         return Hessian(jnp.stack([normal, radial, tangent], axis=1), point)
@@ -106,7 +133,8 @@ class _AbstractPower(AbstractNonsymmetricCone):
         #     g(q) = sum_i a_i log(1 + q + q / a_i) - log(1 + 2 q) / 2.
         # exp(2 g) - 1 lies between 2 q and 4.5 q, so Newton's method on it is quick.
         a, eps = self._weights(y.dtype), float(jnp.finfo(y.dtype).eps)
-        m = jnp.minimum(self._dual_margin(y), -math.log(eps) / 2 + 1)  # then r d < eps
+        m = self._margin(self._from_dual(y))
+        m = jnp.minimum(m, -math.log(eps) / 2 + 1)  # then r d < eps
         rates = 1 + 1 / a
 
         def step(_: int, q: Scalar) -> Scalar:
@@ -129,7 +157,7 @@ class _AbstractPower(AbstractNonsymmetricCone):
         return v[2] == 0, _append(positive, slope)
 
     def _guess(self, v: Vector, mu: Scalar | None) -> Scalar:
-        return 0 * self._weights(v.dtype)[0]
+        return self._zero(v)
 
     def _candidate(self, unknown: Scalar, v: Vector, mu: Scalar | None) -> Candidate:
         a, height = self._weights(v.dtype), jnp.abs(v[2])
@@ -151,10 +179,14 @@ class _AbstractPower(AbstractNonsymmetricCone):
     ) -> tuple[Scalar, Scalar]:
         # 1 / gamma - 1 = (a_i d n_j^2) / (a_j r u_i^2) for either order of i and j. With
         # x_i the larger, neither u_i nor n_j is small.
-        a, first = self._weights(s.dtype), s[0] > s[1]
+        a, (x1, x2, z), d = self._weights(s.dtype), jnp.unstack(s), y[2]
+        along, against = (
+            jnp.unstack(a[::-1] * u[:2] ** 2),
+            jnp.unstack(a[::-1] * n[:2] ** 2),
+        )
         return (
-            jnp.abs(s[2]) * jnp.where(first, a[1] * u[0] ** 2, a[0] * u[1] ** 2),
-            jnp.abs(y[2]) * jnp.where(first, a[0] * n[1] ** 2, a[1] * n[0] ** 2),
+            jnp.abs(z) * jnp.where(x1 > x2, *along),
+            jnp.abs(d) * jnp.where(x1 > x2, *against[::-1]),
         )
 
     def _drift(self, tangent: Any, s: Vector, y: Vector, mu: Scalar | None) -> Pair:

@@ -122,9 +122,10 @@ class Product(AbstractCone):
                 yield jax.tree.map(lambda leaf, index=index: leaf[index], cone), 1
             used[group] += count
 
-    def _map(self, function: Callable, x: Vector) -> list:
-        """`function(block, its part of x)` for all blocks, stacked group by group."""
-        return list(map(jax.vmap(function), self._groups, self._layout.split(x)))
+    def _map(self, function: Callable, *vectors: Vector) -> list:
+        """`function(block, its part of each)` for all blocks, stacked group by group."""
+        parts = map(self._layout.split, vectors)
+        return list(map(jax.vmap(function), self._groups, *parts))
 
     def _project(self, x: Vector, smoothing: Scalar | None = None) -> Vector:
         product = padded(self)

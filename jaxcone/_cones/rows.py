@@ -1,7 +1,9 @@
 """The rows of a cone by the role that they play in a convex program."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._arrays import Vector
 from .base import AbstractCone
@@ -41,10 +43,28 @@ class Rows:
             jnp.where(self.equal, value, otherwise) if self.equal.any() else otherwise
         )
 
-    def project(self, z: Vector, *, dual: bool = False) -> Vector:
-        """The projection onto the cone or its dual, without a derivative."""
-        parts = self.product._map(lambda c, z: _nearest(c.dual if dual else c, z), z)
-        return self.on_equalities(z if dual else 0, self.layout.join(parts, z))
+    def project_dual(self, z: Vector) -> Vector:
+        """The projection onto the dual cone, without a derivative."""
+        parts = self.product._map(lambda cone, z: _nearest(cone.dual, z), z)
+        return self.on_equalities(z, self.layout.join(parts, z))
+
+    def repaired(self, s: Vector, y: Vector) -> tuple[Vector, Vector]:
+        """A point of the cone near s, and the change that puts y in the dual cone.
+
+        These are the nearest, except on a nonsymmetric block, whose projection is costly.
+        """
+        pairs = self.product._map(_repaired, s, y)
+        inside, change = (
+            self.layout.join([pair[k] for pair in pairs], s) for k in (0, 1)
+        )
+        return self.on_equalities(0, inside), self.on_equalities(0, change)
+
+
+def _repaired(cone: AbstractCone, s: Vector, y: Vector) -> tuple[Array, ...]:
+    if isinstance(cone, AbstractNonsymmetricCone):
+        return s + cone._repair(s), cone.dual._repair(y)
+    # By Moreau's decomposition, y's projection onto the dual cone is y + project(-y).
+    return jnp.unstack(jax.vmap(lambda z: _nearest(cone, z))(jnp.stack([s, -y])))
 
 
 def _mask(product: Product, kind: type) -> np.ndarray:

@@ -91,7 +91,7 @@ def _certify(
         jnp.abs(x),
         spread(jnp.abs(y)),
     )
-    s, polar = jnp.unstack(jax.vmap(roles.project)(-jnp.stack([Ax, y])))
+    s, polar = roles.repaired(-Ax, y)
 
     # The zeros of y, and then those of x.
     errors = jnp.abs(jnp.concatenate([form.times_At(y), Px, Ax + s]))

@@ -92,7 +92,7 @@ def scales_of(form: Form, precision: np.dtype) -> Scales:
 
     # A bound that x = 0 violates shows how large x must be. Any other only limits it.
     b = jnp.where((row_sums > 0) & ~roles.free & jnp.isfinite(form.b), rows * form.b, 0)
-    violated, bound = spread(jnp.abs(b - roles.project(b))), spread(jnp.abs(b))
+    violated, bound = spread(jnp.abs(b - roles.repaired(b, b)[0])), spread(jnp.abs(b))
     bounds = jnp.stack([violated, jnp.where(violated > 0, 0, bound)])
     bounds = rows[None, None] * _moments(bounds, largest(b), eps)
     bounds = columns[None, None] * jax.vmap(jax.vmap(to_columns))(bounds)

@@ -175,5 +175,5 @@ class Form(eqx.Module):
 
     def split(self, z: Vector) -> tuple[Vector, Vector]:
         """The complementary y and s with `y - s = z`, by Moreau's decomposition."""
-        y = Rows(self.cone).project(z, dual=True)
+        y = Rows(self.cone).project_dual(z)
         return y, y - z

@@ -89,8 +89,7 @@ def run_passes(
     form, limits, origin = loop.form, loop.limits, loop.path.origin
     x, y = start
     y, s = form.by_row(y), form.b - form.times_A(x)
-    # By Moreau's decomposition, y's projection onto the dual cone is y + project(-y).
-    s, excess = jnp.unstack(jax.vmap(Rows(form.cone).project)(jnp.stack([s, -y])))
+    s, excess = Rows(form.cone).repaired(s, y)
     first = Point(x, y + excess, s)
     started &= jnp.isfinite(jnp.vdot(first.entries, first.entries))
     first = select(started, first, origin)

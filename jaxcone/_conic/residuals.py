@@ -16,7 +16,8 @@ f over its size at X. An equation's scale, rho for r and gamma for g, is
     abs(r) / rho,    abs(g) / gamma,    abs(<s, y>) / (rho eta) on each block,
     (abs(s'y) + abs(y'r) + abs(x'g)) / omega,
 
-and of the distances of s and y from their cones, over rho and eta. No entry of r or g
+and of the distances of s and y from their cones, over rho and eta; on exponential and
+power cones, upper bounds in closed form stand for those. No entry of r or g
 counts as less than one rounding of its terms.
 """
 
@@ -142,8 +143,7 @@ def verify(form: Form, scales: Scales, point: Triple) -> tuple[Scalar, Balance]:
     """The residual of any point, and the balance there."""
     at = Assessment.of(form, scales, point)
     s, y = point.s / at.rho, point.y / at.eta
-    # y is in the dual cone exactly if -y projects to 0.
-    inside, polar = jnp.unstack(jax.vmap(Rows(form.cone).project)(jnp.stack([s, -y])))
+    inside, polar = Rows(form.cone).repaired(s, y)
     errors = jnp.concatenate([at.errors, at.rounding[None], s - inside, polar])
     return worst(jnp.abs(errors)), at.terms.balance(form)
 

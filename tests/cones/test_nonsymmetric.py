@@ -190,7 +190,7 @@ def test_the_parts_of_an_interior_point_step(family, dual, rng):
     @batched
     def step(alpha, s, y, ds, dy):
         cone = build(family, alpha, dual)
-        at = cone.dual._in_primal(y)
+        at = cone._at(y)
         R, W, shadow = cone._scaling(s, at)
         checks = cone._inside(s, y), W @ R, cone._centre(s.dtype)
         return R, shadow, cone._shadow(s), cone._corrector(at, ds, dy), *checks
@@ -235,7 +235,7 @@ def test_smoothing_and_scaling_in_float32(family, rng):
     def parts(alpha, v, mu):
         cone = build(family, alpha)
         s, y = cone._project(v, mu), cone.dual._project(-v, mu)
-        return s, y, cone._scaling(s, cone.dual._in_primal(y))[0]
+        return s, y, cone._scaling(s, cone._at(y))[0]
 
     alphas, v = np.float32(exponents(rng)), np.float32(rng.normal(size=(COUNT, 3)))
     s, y, R = parts(alphas, v, np.full(COUNT, 1e-4, np.float32))
@@ -245,6 +245,24 @@ def test_smoothing_and_scaling_in_float32(family, rng):
     for scale in np.float32([1e-25, 1e25]):
         found = parts(alphas, scale * v, np.zeros(COUNT, np.float32))[0]
         assert_allclose(found / scale, exact, atol=1e-5)
+
+
+@families
+@both_sides
+def test_a_repair_ends_in_the_cone_and_is_short(family, dual, rng):
+    @batched
+    def parts(alpha, v, noise):
+        cone = build(family, alpha, dual)
+        near = cone.project(v) + noise
+        points = jnp.stack([v, near])
+        ends = points + jax.vmap(cone._repair)(points)
+        return points, ends, cone.project(points), cone.project(ends)
+
+    alphas, (v, noise) = rng.uniform(0.1, 0.9, COUNT), rng.normal(size=(2, COUNT, 3))
+    points, ends, nearest, inside = parts(alphas, v, 1e-8 * noise)
+    assert_allclose(inside, ends, atol=1e-14)
+    lengths, least = (np.linalg.norm(p - points, axis=-1) for p in (ends, nearest))
+    assert np.all(lengths <= 30 * least + 1e-15) and np.mean(least > 0) > 0.3
 
 
 def test_a_product_has_one_group_whatever_the_exponents():

@@ -91,6 +91,27 @@ def test_products_and_their_transposes(entries):
         np.testing.assert_allclose(found, wanted, rtol=1e-13)
 
 
+@pytest.mark.parametrize("order", ["csr", "csc"])
+def test_a_full_submatrix_is_multiplied_as_a_dense_block(order):
+    rng = np.random.default_rng(8)
+    M = rng.uniform(size=(260, 250)) * np.eye(260, 250, 130)
+    M[:120, :100], M[140:, 150:] = rng.uniform(size=(2, 120, 100))
+    stored = scipy.sparse.coo_array(M).asformat(order).tocoo()
+    pattern, x = Pattern(*stored.coords, M.shape), rng.uniform(size=(3, 250))
+    assert len(pattern.blocks + pattern.T.blocks) >= 1
+
+    @jax.jit
+    @jax.vmap
+    def results(x):
+        image = product(pattern, stored.data, x)
+        back = product(pattern.T, stored.data, image)
+        return image, back, row_maxima(pattern, stored.data, x)
+
+    expected = x @ M.T, x @ M.T @ M, np.max(M * x[:, None], axis=2)
+    for found, wanted in zip(results(x), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-13)
+
+
 def test_products_in_nested_lanes_to_second_order():
     rng = np.random.default_rng(5)
     pattern = random_pattern(rng, (6, 4), 15)

@@ -18,9 +18,11 @@ from jaxtyping import Array, Float
 from ..._arrays import Vector, divide
 from ..._cones.base import AbstractCone
 from ..._cones.interior import Congruence
-from ..._cones.scaling import AbstractBlockScaling, Spectral, is_round
+from ..._cones.scaling import Spectral, is_round
 from ..._linalg.sparse import Pattern, gather, product
+from ..._linalg.sparse.layout import take
 from ..._linalg.sparse.pattern import ragged
+from ..._linalg.sparse.sweeps import total
 
 Blocks = Float[Array, "count width"]
 
@@ -102,24 +104,26 @@ class SmallBlocks(AbstractGroup):
         return rows, np.append(columns, nodes[:, j])
 
     def values(self, A: Vector, blocks: Any, shift: float) -> tuple[Vector, Vector]:
-        def columns(block: AbstractBlockScaling, u: Vector) -> tuple[Vector, Vector]:
-            shifted = u + shift * block.scale(block.transposed(u))
-            return block.scale(u), -shifted
-
         d, identity = self.width, jnp.eye(self.width, dtype=A.dtype)
-        by_block = jax.vmap(
-            jax.vmap(columns, (None, 0)), (0, None), axis_size=self.count
-        )
-        W, corner = jax.lax.optimization_barrier(by_block(blocks, identity))
+        columns = jax.vmap(lambda block, u: block.scale(u), (None, 0))
+        W = jax.vmap(columns, (0, None), axis_size=self.count)(blocks, identity)
+        W = jax.lax.optimization_barrier(W)
         if d == 1:
-            return gather(W.ravel(), self.entries.blocks) * A, corner.ravel()
+            return gather(
+                W.ravel(), self.entries.blocks
+            ) * A, -1 - shift * W.ravel() ** 2
         places = self.pair * d + self.entries.rows
         shape = self.pair_blocks.size * d, 1
         stored = product(Pattern(places, 0 * places, shape), A, jnp.ones(1, A.dtype))
-        W, stored = W[self.pair_blocks], stored.reshape(-1, d)
-        WA = sum(W[:, k] * stored[:, k : k + 1] for k in range(d))
+        WA = _combined(gather(W, self.pair_blocks) * stored.reshape(-1, d, 1))
         i, j = np.tril_indices(d, -1)
-        return jnp.append(WA, corner[:, i, j]), jnp.diagonal(corner, 0, 1, 2).ravel()
+        corner = -shift * _combined(take(W.T, i).T * take(W.T, j).T)
+        return jnp.append(WA, corner), (-1 - shift * _combined(W * W)).ravel()
+
+
+def _combined(terms: Array) -> Array:
+    """The sum over the second axis, in a form that XLA fuses."""
+    return total(jnp.unstack(terms, axis=1))
 
 
 class LorentzBlocks(AbstractGroup):

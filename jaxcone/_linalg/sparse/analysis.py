@@ -18,6 +18,8 @@ from .tree import EliminationTree, heights, subtree_maxima
 
 MEMORY = 5e7
 """The numbers that a factorisation may store."""
+_INDICES = 4096
+"""The indices in the tables for each column of a block."""
 _PADDING = 2
 """The usual cost of a term in a sweep, with its padding and its scatter."""
 
@@ -99,7 +101,10 @@ def _plans(
 def _cheapest_levels(
     tree: EliminationTree, nodes: np.ndarray, tallest: float, costs: Costs
 ) -> list[Level]:
+    # Each block has a table of its updates, so a very tall one must be wide too.
+    least = int(min(tallest**2 / _INDICES, tallest))
+    widths = {max(width, least) for width in (*costs.widths, int(tallest) // 2)}
     return min(
-        (levels_of(tree, nodes, width, tallest) for width in costs.widths),
+        (levels_of(tree, nodes, width, tallest) for width in sorted(widths)),
         key=lambda levels: sum(Stage.of([level], costs).seconds for level in levels),
     )

@@ -127,6 +127,9 @@ def _factor(
         definite &= flag
     elif diagonal.size:
         root = _pivoted(matrix, sizes)
+    if stages:
+        # No solve may begin beside the root's factorisation: see `_backend/lapack.py`.
+        stages, root = jax.lax.optimization_barrier((stages, root))
     columns = jax.tree.map(keep_lanes_last, columns)
     return LDL(analysis, positive, columns, stages, root, definite)
 

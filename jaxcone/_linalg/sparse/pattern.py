@@ -3,12 +3,35 @@
 import dataclasses
 import functools
 import hashlib
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Int
 
 Indices: TypeAlias = Int[np.ndarray, "..."]
+
+_LEAST_BLOCK = 10_000
+"""The entries from which a full submatrix repays a kernel of its own."""
+_MOST_BLOCKS = 4
+
+
+class DenseBlock(NamedTuple):
+    """A full submatrix whose rows are stored from `first` on, `stride` entries apart."""
+
+    rows: slice
+    columns: slice
+    first: int
+    stride: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.stop - self.rows.start, self.columns.stop - self.columns.start
+
+    @property
+    def entries(self) -> Indices:
+        """Their places in the pattern."""
+        height, width = self.shape
+        return self.first + self.stride * np.arange(height)[:, None] + np.arange(width)
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -49,6 +72,36 @@ class Pattern:
     def T(self) -> "Pattern":
         """The pattern of the transpose, with the entries in the same order."""
         return Pattern(self.columns, self.rows, self.shape[::-1])
+
+    @functools.cached_property
+    def blocks(self) -> list[DenseBlock]:
+        """The largest full submatrices that are stored by rows."""
+        starts, widths = runs(
+            self.rows * np.int64(2**32) + self.columns - np.arange(self.rows.size)
+        )
+        starts, widths = starts[widths >= 8], widths[widths >= 8]
+        order = np.lexsort((starts, widths, self.columns[starts]))
+        starts, widths = starts[order], widths[order]
+        rows, columns, strides = (
+            self.rows[starts],
+            self.columns[starts],
+            np.diff(starts),
+        )
+        linked = (np.diff(rows) == 1) & (np.diff(columns) == 0) & (np.diff(widths) == 0)
+        linked[1:] &= ~linked[:-1] | (np.diff(strides) == 0)
+        tops, heights = runs(np.cumsum(np.r_[False, ~linked])[: starts.size])
+        sizes = np.where(heights > 1, heights * widths[tops], 0)
+        return [
+            DenseBlock(
+                slice(int(rows[top]), int(rows[top] + heights[k])),
+                slice(int(columns[top]), int(columns[top] + widths[top])),
+                int(starts[top]),
+                int(strides[top]),
+            )
+            for k in np.argsort(-sizes, kind="stable")[:_MOST_BLOCKS]
+            if sizes[k] >= _LEAST_BLOCK
+            for top in [tops[k]]
+        ]
 
 
 def ragged(lengths: Indices) -> tuple[Indices, Indices]:

@@ -1,8 +1,9 @@
 """Products with a sparse matrix.
 
 A scatter costs several gathers. So each row is cut into segments of one length, a segment
-is combined by gathers alone, and only its result is scattered. The product is a primitive
-of its own, so that it can both keep its lanes last under `vmap` and be transposed.
+is combined by gathers alone, and only its result is scattered. A large full submatrix, as
+a layer's matrix parameter gives, stays a dense block and needs no indices. The product is
+a primitive, so that it can both keep its lanes last under `vmap` and be transposed.
 """
 
 import functools
@@ -15,9 +16,17 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from ..._arrays import Vector
-from .layout import keep_lanes_last, lanes_last, lanes_of, per_lane, take, to_last
-from .pattern import Indices, Pattern, pack, spread
+from ..._arrays import Vector, matmul
+from .layout import (
+    keep_lanes_last,
+    lanes_last,
+    lanes_of,
+    over_lanes,
+    per_lane,
+    take,
+    to_last,
+)
+from .pattern import DenseBlock, Indices, Pattern, pack, spread
 
 _LENGTHS = (1, 2, 3, 4, 6, 8)
 """The lengths of a segment. Its terms are unrolled, so longer ones compile slowly."""
@@ -37,6 +46,9 @@ def row_maxima(pattern: Pattern, values: Vector, x: Vector) -> Vector:
 
 def gather(vector: Vector, indices: Indices) -> Vector:
     """`vector[indices]`, quick under `vmap`, without a reverse-mode derivative."""
+    first = int(indices[0]) if indices.size else 0
+    if np.array_equal(indices, first + np.arange(indices.size)):
+        return vector[first : first + indices.size]
     pick = lanes_last(
         lambda vector: take(jax.lax.optimization_barrier(vector), indices)
     )
@@ -64,10 +76,14 @@ class _Segments(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def _segments(pattern: Pattern) -> _Segments:
-    counts = np.bincount(pattern.rows, minlength=pattern.shape[0])
+    kept = np.ones(pattern.rows.size, bool)
+    for block, _ in _blocks(pattern):
+        kept[block.entries] = False
+    kept = np.flatnonzero(kept)
+    counts = np.bincount(pattern.rows[kept], minlength=pattern.shape[0])
     length = min(_LENGTHS, key=lambda k: (k + _SCATTER) * np.sum(-(-counts // k)))
     places, lines = pack(counts, length)
-    order = np.argsort(pattern.rows, kind="stable")
+    order = kept[np.argsort(pattern.rows[kept], kind="stable")]
     entries = spread(order, places, lines.sum() * length, -1).reshape(-1, length).T
     real = entries >= 0
     entries = np.where(real, entries, entries[:1])
@@ -75,19 +91,47 @@ def _segments(pattern: Pattern) -> _Segments:
     return _Segments(rows, entries, pattern.columns[entries], real)
 
 
+def _blocks(pattern: Pattern) -> list[tuple[DenseBlock, bool]]:
+    """Each dense block, and whether it is one of the transpose."""
+    own = [(block, False) for block in pattern.blocks]
+    return own or [(block, True) for block in pattern.T.blocks]
+
+
 @functools.partial(jax.jit, static_argnames=("pattern", "largest"))
 def _combine(values: Array, x: Array, *, pattern: Pattern, largest: bool) -> Array:
     """The sum or the largest of each row's terms, with any lanes on trailing axes."""
+    # Without the barrier, XLA computes x anew for each term.
+    x, join = jax.lax.optimization_barrier(x), jnp.maximum if largest else jnp.add
+    result = _by_segments(values, x, pattern, largest)
+    for block, transposed in _blocks(pattern):
+        (height, width), stride = block.shape, block.stride
+        span = values[block.first : block.first + height * stride]
+        missing = [(0, height * stride - len(span))] + [(0, 0)] * (x.ndim - 1)
+        M = jnp.pad(span, missing).reshape(height, stride, *values.shape[1:])[:, :width]
+        rows, columns = block[1::-1] if transposed else block[:2]
+        multiply = functools.partial(_dense_product, transposed, largest)
+        part = over_lanes(multiply, x.ndim - 1, M, x[columns])
+        result = result.at[rows].set(join(result[rows], part))
+    return result
+
+
+def _dense_product(transposed: bool, largest: bool, M: Array, x: Vector) -> Vector:
+    M = M.T if transposed else M
+    return jnp.max(M * x[None], axis=1) if largest else matmul(M, x)
+
+
+def _by_segments(values: Array, x: Array, pattern: Pattern, largest: bool) -> Array:
     rows, entries, columns, real = _segments(pattern)
     blank = jnp.zeros((pattern.shape[0], *lanes_of(x.ndim - 1, values, x)), x.dtype)
     if not rows.size:
         return blank
-    # Without the barrier, XLA computes x anew for each term. The values take one gather,
-    # since each gather that is moved out of a loop becomes a kernel to compile.
-    x, values = jax.lax.optimization_barrier(x), take(values, entries)
+    # One gather, since each that is moved out of a loop becomes a kernel to compile.
+    in_order = np.array_equal(entries, np.arange(len(values))[None])
+    values = values[None] if in_order else take(values, entries)
+    terms = [values[k] * take(x, columns[k]) for k in range(len(entries))]
     terms = [
-        jnp.where(per_lane(real[k], x), values[k] * take(x, columns[k]), 0)
-        for k in range(len(entries))
+        term if own.all() else jnp.where(per_lane(own, x), term, 0)
+        for term, own in zip(terms, real, strict=True)
     ]
     parts = functools.reduce(jnp.maximum if largest else jnp.add, terms)
     if np.array_equal(rows, np.arange(pattern.shape[0])):

@@ -15,7 +15,8 @@ from jax.interpreters.partial_eval import dce_jaxpr
 FREE = {"broadcast_in_dim", "reshape", "squeeze", "convert_element_type"}
 FREE |= {"stop_gradient", "transpose", "copy", "iota"}
 CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
-TRIP = np.array([0, 1], np.int32)
+LIBRARY = {"lu", "cholesky", "triangular_solve", "eigh", "eig", "svd", "qr", "geqrf"}
+TRIP = np.array([0, 1, 0], np.int32)
 
 
 class Count(NamedTuple):
@@ -23,11 +24,15 @@ class Count(NamedTuple):
     executed: int
     round_trips: int
     """Tests of a `while_loop` or a `cond`, at each of which a GPU waits for the host."""
+    library_calls: int
 
 
-def count(function, *arguments):
+def count(function, *arguments, run=True):
+    """Without `run`, nothing is compiled and only `written` is counted."""
     program = _pruned(jax.make_jaxpr(function)(*arguments))
-    run = jax.jit(lambda *inputs: _run(program, inputs, jnp.zeros(2, "int32"))[1])
+    if not run:
+        return Count(_written(program), 0, 0, 0)
+    run = jax.jit(lambda *inputs: _run(program, inputs, jnp.zeros(3, "int32"))[1])
     return Count(_written(program), *map(int, run(*jax.tree.leaves(arguments))))
 
 
@@ -71,7 +76,7 @@ def _written(jaxpr):
 def _run(closed, arguments, tally):
     jaxpr = closed.jaxpr
     names, given = [*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments]
-    values, here = dict(zip(names, given, strict=True)), 0
+    values, here = dict(zip(names, given, strict=True)), np.zeros(3, np.int32)
 
     def read(v):
         return v.val if isinstance(v, core.Literal) else values[v]
@@ -88,10 +93,10 @@ def _run(closed, arguments, tally):
         else:
             outputs = eqn.primitive.bind(*inputs, **eqn.params)
             outputs = outputs if eqn.primitive.multiple_results else [outputs]
-            here += name not in FREE
+            here += name not in FREE, 0, name in LIBRARY
         values.update(zip(eqn.outvars, outputs, strict=True))
     outputs = [jnp.asarray(read(v), v.aval.dtype) for v in jaxpr.outvars]
-    return outputs, tally + np.array([here, 0], np.int32)
+    return outputs, tally + here
 
 
 def _while(inputs, tally, cond_jaxpr, body_jaxpr, cond_nconsts, body_nconsts):

@@ -10,6 +10,7 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import jaxcone as jc
+from bench._models import MODELS
 from bench.layers import WORKLOADS, instance, jaxcone_layer
 from tests.launches import count
 
@@ -79,7 +80,12 @@ def test_the_number_of_equations(name, set_cores):
     assert equations(jax.make_jaxpr(PROGRAMS[name])(np.eye(N)).jaxpr) <= BOUNDS[name]
 
 
-@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="it reads 0.10's jaxprs")
+counted = pytest.mark.skipif(
+    jax.__version_info__ >= (0, 11), reason="it reads 0.10's jaxprs"
+)
+
+
+@counted
 @pytest.mark.parametrize(
     ("workload", "written"), [("qp20", 1600), ("socp20", 2400), ("sdp20", 2400)]
 )
@@ -90,3 +96,35 @@ def test_what_a_dense_layer_costs_an_accelerator(workload, written):
     found = count(both, q, data.P, data.A, data.b)
     assert 500 < found.written <= written
     assert found.written < found.executed <= 20_000 and found.round_trips <= 60
+
+
+@counted
+@pytest.mark.parametrize("name", [*MODELS][:11])
+def test_what_a_model_costs_an_accelerator(name):
+    model = MODELS[name](np.random.default_rng(0), 32)
+    layer = jc.cvxpy.CvxpyLayer(model.problem, [*model.values], [model.output])
+    both = jax.value_and_grad(lambda values: model.loss(layer(*values)[0]))
+    found = count(both, [*model.values.values()])
+    limits = 4000 if name in ("risk_budget", "max_cut") else 3000, 40_000, 100
+    if name in ("logistic", "capped_softmax", "trading"):
+        limits = 5000, 60_000, 150
+    assert found.executed > 1000 and np.all(np.less_equal(found[:3], limits)), found
+
+
+@counted
+def test_what_many_spectra_cost_an_accelerator(rng):
+    spectra = jax.vmap(
+        lambda A: jc.spectrum(jc.Eigenproblem(A, jc.Lorentz(6)), starts=0)
+    )
+    found = count(spectra, rng.normal(size=(300, 6, 6)))
+    assert 5 < found.round_trips <= 200 and found.library_calls <= 40
+
+
+@counted
+def test_the_length_of_a_search_on_an_accelerator():
+    found = count(
+        lambda A: jc.search(jc.Eigenproblem(A, jc.Lorentz(N)), key=jax.random.key(0)),
+        np.eye(N),
+        run=False,
+    )
+    assert 1000 < found.written <= 3000

@@ -72,7 +72,7 @@ def when_lane(
     update: Callable[[PyTree, _Value], _Value],
     data: PyTree,
     value: _Value,
-    width: int = 16,
+    width: int | None = 16,
 ) -> _Value:
     """`update(data, value)` if needed, and `value` otherwise.
 
@@ -80,7 +80,8 @@ def when_lane(
     are gathered, so a finished lane costs nothing. A CPU updates `width` at a time, which
     keeps the working set in cache, and an accelerator a quarter of a large batch. Data
     that the lanes share is not copied. A sharded batch must not be gathered, and is
-    updated whole. `update` must close over no array.
+    updated whole. With a width of None, every platform updates one lane at a time, as
+    suits a rare branch with branches of its own. `update` must close over no array.
     """
 
     if platforms.is_on_mesh((needed, data, value)):
@@ -111,6 +112,8 @@ def when_lane(
             return when(jnp.any(needed), step, value)
 
         def on_accelerator(needed: Flag, data: PyTree, value: _Value) -> _Value:
+            if width is None:
+                return _one_at_a_time(needed, update, batched[1], data, value)
             if size <= _FILLS_ACCELERATOR:
                 return together(needed, data, value)
             many = max(_FILLS_ACCELERATOR, -(-size // 4))
@@ -119,16 +122,42 @@ def when_lane(
         def on_cpu(needed: Flag, data: PyTree, value: _Value) -> _Value:
             if not platforms.has_one_cpu():
                 return together(needed, data, value)
-            return _in_chunks(needed, lanes, batched[1], data, value, width)
+            return _in_chunks(needed, lanes, batched[1], data, value, width or 1)
 
         # Lanes that differ in `value` alone share the work on the data.
         shared = not any(jax.tree.leaves(batched[:2]))
-        if shared or is_symbolic_dim(size) or size <= width:
+        if shared or is_symbolic_dim(size) or size <= (width or 0):
             return together(needed, data, value), everywhere
+        if width is None and platforms.has_one_cpu():
+            return _one_at_a_time(needed, update, batched[1], data, value), everywhere
         choose = partial(platforms.by_platform, cpu=on_cpu, accelerator=on_accelerator)
         return choose(needed, data, value), everywhere
 
     return branch(needed, data, value)
+
+
+def _one_at_a_time(
+    needed: Bool[Array, " lanes"],
+    update: Callable[[PyTree, _Value], _Value],
+    batched: PyTree,
+    data: PyTree,
+    value: _Value,
+) -> _Value:
+    """An `update` without lanes, of each lane in need."""
+    queue, everywhere = jnp.argsort(~needed), jax.tree.map(lambda _: True, value)
+
+    def visit(turn: Array, value: _Value) -> _Value:
+        lane = queue[turn]
+        own = jax.tree.map(
+            lambda has_axis, leaf: leaf[lane] if has_axis else leaf,
+            (batched, everywhere),
+            (data, value),
+        )
+        return jax.tree.map(lambda a, b: a.at[lane].set(b), value, update(*own))
+
+    return jax.lax.fori_loop(
+        jnp.int32(0), jnp.sum(needed, dtype=jnp.int32), visit, value
+    )
 
 
 def _in_chunks(

@@ -191,7 +191,7 @@ class _Sampler(AbstractSampler):
             jax.vmap(draw)(keys),
             self.limits,
             lambda run: (run.point, run.residual <= tol),
-            width=pool_width(self.work, len(keys)),
+            width=lambda size: pool_width(self.work, size),
             count=count,
         )
         answers = jax.vmap(system.answer)(points)

@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._arrays import Flag, LinearMap, Scalar, Vector, largest, select
-from .._linalg.tolerances import epsilon, growth_limit, rounding
+from .._arrays import Flag, LinearMap, Scalar, Vector, divide, largest, select
+from .._linalg.tolerances import epsilon, growth_limit, half_precision, rounding
 from .._newton.driver import RUNNING, AbstractStrategy, State, code
 from .._newton.line_search import backtrack
 from .._newton.status import Status, StepKind
@@ -91,20 +91,44 @@ class Descent(AbstractStrategy):
         finished = stage_done & last_stage
         # Where B is singular no shift may do, and the penalty has to make K definite.
         beyond_shifts = ~definite & (margin * here.mass > growth_limit(x.dtype) * gap)
+        beyond_shifts &= penalty < growth_limit(x.dtype) ** 2 * gap
         penalty *= jnp.where((stage_done & ~finished) | beyond_shifts, _STAGE, 1.0)
         following = select(
             definite,
             Iterate(moved, value - jnp.abs(value - matrix.shift) / _CLOSER, penalty),
             Iterate(x, here.value - _FURTHER * margin, penalty),
         )
+        status = jnp.where(finished, code(Status.solved), RUNNING)
+        if balanced.B is not None:
+            falls = self._falls_without_limit(following.x, value)
+            status = jnp.where(falls, code(Status.unbounded), status)
         return State(
             following.x,
             length(here.gradient),
             following,
             kind=StepKind.regularised,
-            status=jnp.where(finished, code(Status.solved), RUNNING),
+            status=status,
             provisional=True,
         )
+
+    def ray(self, x: Vector) -> Vector:
+        """The unit vector of the cone that x tends to, if its small entries tend to 0."""
+        x = jnp.where(jnp.abs(x) > 8 * half_precision(x.dtype), x, 0)
+        x = self.solver.pencil.balanced.cone._linearise(x)[0]
+        return divide(x, length(x))
+
+    def _falls_without_limit(self, x: Vector, value: Scalar) -> Flag:
+        """Whether R is huge and negative beside a ray with `x'Bx = 0` and `x'Ax <= 0`."""
+        balanced, x, noise = (
+            self.solver.pencil.balanced,
+            self.ray(x),
+            4 * rounding(x.dtype),
+        )
+        assert balanced.B is not None
+        Ax, Bx, _ = balanced.products(x)
+        a, b = (length(M.column_sizes * x) for M in (balanced.A, balanced.B))
+        ray = (jnp.sum(x * Bx) <= noise * b) & (jnp.sum(x * Ax) <= noise * a)
+        return ray & jnp.any(x != 0) & (value < -growth_limit(x.dtype))
 
     def quotient(self, x: Vector, penalty: Scalar) -> Quotient:
         """R and its derivatives. R is infinite where x'Bx is not positive."""

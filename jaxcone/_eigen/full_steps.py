@@ -110,7 +110,7 @@ class _Sampler(AbstractSampler):
             roots,
             self.limits,
             lambda run: (run.point, run.residual <= tol),
-            width=pool_width(self.work, len(roots)),
+            width=lambda size: pool_width(self.work, size),
             count=count,
         )
         vectors = jax.vmap(lambda root: method._vector(problem, root))(roots)

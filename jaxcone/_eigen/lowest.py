@@ -1,5 +1,7 @@
 """`lowest`: the least eigenvalue of a symmetric problem."""
 
+import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -62,7 +64,8 @@ def lowest(
     It descends from several starts to local minima, leaving saddles on the way, and
     refines the best by Newton's method. `solved` means a verified eigenpair. That no
     lower one exists is in general as hard to prove as copositivity; the manual lists the
-    cases where it is certain.
+    cases where it is certain. If B is singular, the quotient may fall without limit
+    towards an x of the cone with `x'Bx = 0`. The status is then `unbounded`, with that x.
 
     It works under `jit` and `vmap`, and has derivatives as `solve` does. Large sparse
     matrices are factored as such.
@@ -205,10 +208,11 @@ def _descend(
         memory = run.state.memory
         return memory.x, memory.penalty, run.status(limits), run.steps
 
-    width = pool_width(descent.solver.pencil.work, len(points[1]))
+    width = partial(pool_width, descent.solver.pencil.work)
     ends = iterate_many(descent, points, limits, report, width=width)
     quotients = jax.vmap(descent.quotient)(*ends[:2])
     estimates = quotients.value + quotients.excess
+    estimates = jnp.where(ends[2] == int(Status.unbounded), -jnp.inf, estimates)
     best = jnp.argmin(jnp.where(jnp.isnan(estimates), jnp.inf, estimates))
     return jax.tree.map(lambda column: column[best], ends)
 
@@ -241,4 +245,7 @@ def _refine(
     status = jnp.where(
         (status == int(Status.solved)) & higher, code(Status.stalled), status
     )
-    return Outcome(newton.answer, status, steps + newton.steps, None)
+    ray = problem._answer(pencil.restore(descent.ray(x)), jnp.zeros_like(estimate))
+    ray = dataclasses.replace(ray, value=ray.value - jnp.inf)
+    answer = select(status == int(Status.unbounded), ray, newton.answer)
+    return Outcome(answer, status, steps + newton.steps, None)

@@ -79,26 +79,29 @@ def _centre(
     equation, root = NormalMap.at(problem, problem._answer(x, value))
     # The projection may have a kink at the root, so each side is taken on its own.
     offsets = jnp.asarray(np.stack([_OFFSETS, -_OFFSETS]), x.dtype)
+    unit, shares = equation.unit * equation.balanced.unit, _PATH.astype(x.dtype)
 
-    def fit(z: Vector, offset: Scalar) -> tuple[Vector, Scalar]:
-        return _Fit(equation, root[-1] + offset).solve(z)
-
-    def side(offsets: Vector) -> Vector:
-        return jax.lax.scan(fit, root[:-1], offsets)[1]
-
-    move, error = _extrapolate(offsets, jax.lax.map(side, offsets))
-    trusted = 4 * error < jnp.abs(move)
-    trusted &= jnp.abs(move) * equation.unit * equation.balanced.unit <= reach
-
-    def approach(carry: tuple, offset: Scalar) -> tuple[tuple, None]:
-        z, _ = fit(carry[0], offset)
+    def fit(carry: tuple, turn: tuple) -> tuple[tuple, None]:
+        (z, corrections, best), (rung, afresh, share) = carry, turn
+        move, error = _extrapolate(offsets, corrections.reshape(offsets.shape))
+        offset = share * jnp.where(rung < offsets.size, 1, move)
+        z, correction = _Fit(equation, root[-1] + offset).solve(
+            jnp.where(afresh, best[0], z)
+        )
         answer = equation.answer(jnp.append(z, root[-1] + offset))
+        trusted = (4 * error < jnp.abs(move)) & (jnp.abs(move) * unit <= reach)
         exact = problem._residual(answer) <= 16 * jnp.finfo(x.dtype).eps
-        return select(trusted & exact, (z, answer.x, answer.value), carry), None
+        taken = (rung >= offsets.size) & trusted & exact
+        best = select(taken, (z, answer.x, answer.value), best)
+        return (z, corrections.at[rung].set(correction, mode="drop"), best), None
 
-    # Short moves keep z on its side of a kink, beyond which no vector may fit.
-    path = move * jnp.asarray(_PATH, x.dtype)
-    return jax.lax.scan(approach, (root[:-1], x, value), path)[0][1:]
+    # One loop samples each side and then approaches the extrapolated value, in short
+    # moves that keep z on its side of a kink, beyond which no vector may fit.
+    rungs = np.arange(offsets.size + shares.size, dtype=np.int32)
+    afresh = (rungs % _OFFSETS.size == 0) | (rungs >= offsets.size)
+    start = root[:-1], jnp.zeros(offsets.size, x.dtype), (root[:-1], x, value)
+    turns = rungs, afresh, jnp.append(offsets, shares)
+    return jax.lax.scan(fit, start, turns)[0][2][1:]
 
 
 class _Fit(AbstractStrategy):

@@ -53,8 +53,16 @@ class Penalised(NamedTuple):
 
     @property
     def ridge(self) -> Vector:
-        """A diagonal at the level of rounding, for vectors that A and B both annul."""
-        return rounding(self.shift.dtype) * self.balanced.weights
+        """A diagonal at the level of rounding, for vectors that B annuls.
+
+        With it a low enough shift makes K definite even where A is negative on them.
+        """
+        B, sizes = self.balanced.B, self.balanced.weights
+        if B is not None:
+            sizes += jnp.maximum(-self.shift, 0) * jnp.where(
+                B.row_sizes > 0, B.row_sizes, 1
+            )
+        return rounding(self.shift.dtype) * sizes
 
 
 class AbstractDefiniteSolver(eqx.Module):

@@ -208,6 +208,7 @@ class NormalMap(AbstractEquation):
         )
         refuted = (outcome.status == int(Status.solved)) & ~(residual <= tol)
         status = jnp.where(refuted, missed, outcome.status)
+        residual = jnp.where(status == int(Status.unbounded), jnp.inf, residual)
         usable = (status == int(Status.solved)) | (status == int(Status.inaccurate))
         pair = differentiable(self, root, outcome.answer, usable)
         return Solution(

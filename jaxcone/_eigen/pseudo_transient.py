@@ -1,6 +1,7 @@
 """The default method for eigenproblems."""
 
 import dataclasses
+from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._arrays import Flag, Vector, as_choice, select
-from .._backend.platforms import pool_width
+from .._backend.platforms import by_platform, pool_width
 from .._newton.driver import Limits, Run, code, iterate
 from .._newton.implicit import AbstractEquation
 from .._newton.pool import iterate_many
@@ -24,6 +25,9 @@ from .pencils import AbstractPencil, DensePencil, MatrixFreePencil
 from .problem import Eigenproblem, NormalMap
 from .reduced import ArrowPencil, DiagonalisedPencil, Reduction, is_reducible
 from .starts import Draw, Starts
+
+_WORTH_A_POOL = 500
+"""The work of a step on an arrow matrix from which products with its basis are felt."""
 
 
 class PseudoTransient(AbstractEigenMethod):
@@ -86,10 +90,13 @@ class PseudoTransient(AbstractEigenMethod):
         if not (isinstance(pencil, DensePencil) and is_reducible(pencil.balanced)):
             return sampler(pencil)
         reduction = Reduction.of(pencil.balanced)
-        arrow = ArrowPencil(reduction)
-        diagonal = DiagonalisedPencil(reduction, ~arrow.usable)
+        tail = reduction.tail()
+        arrow, diagonal = (
+            ArrowPencil(reduction, *tail),
+            DiagonalisedPencil(reduction, *tail),
+        )
         general = _Either(diagonal.usable, sampler(diagonal), sampler(pencil))
-        return _Either(arrow.usable, sampler(arrow), general)
+        return _Shortcut(arrow.usable, sampler(arrow), general)
 
 
 def run_flow(
@@ -164,6 +171,19 @@ class _Either(AbstractSampler):
         return select(self.use_first, first, second)
 
 
+class _Shortcut(_Either):
+    """The first sampler is a faster form of the second, and is compiled only to gain.
+
+    In a traced program, that is for a large matrix on a CPU.
+    """
+
+    def __call__(self, keys: PRNGKeyArray, count: Int[Array, ""]) -> Pairs:
+        if self.first.work < _WORTH_A_POOL:
+            return self.second(keys, count)
+        either, second = partial(_Either.__call__, self), self.second.__call__
+        return by_platform(keys, count, cpu=either, accelerator=second)
+
+
 def _with_first_look(limits: Limits) -> Limits:
     """The flow's first step only evaluates the start, so it is not counted."""
     return dataclasses.replace(limits, max_steps=limits.max_steps + 1)
@@ -185,7 +205,7 @@ def _settle(flow: Flow, starts: PyTree, count: ArrayLike, limits: Limits) -> Pai
             state.point[0], jnp.stack([state.point[1], radius, state.residual])
         )
 
-    width = pool_width(flow.pencil.work, len(starts[1]))
+    width = partial(pool_width, flow.pencil.work)
     table = iterate_many(
         flow, starts, _with_first_look(limits), report, width=width, count=count
     )

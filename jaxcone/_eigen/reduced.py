@@ -13,8 +13,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from .._arrays import Flag, Scalar, Vector, norm
+from .._arrays import Flag, Scalar, Vector, norm, select
 from .._backend import lapack
 from .._backend.eig import eig_if_native
 from .._cones import Circular, Lorentz
@@ -77,6 +78,11 @@ class Reduction(NamedTuple):
             usable &= condition**2 <= growth_limit(A.dtype)
             inner = _with_columns(inner, inner.A.column_sizes / condition)
         return cls(inner, basis, tangent, usable & even, even)
+
+    def tail(self) -> tuple[Vector, Square]:
+        """The eigenvalues and eigenvectors of D's symmetric part."""
+        values, vectors = lapack.eigh(self.balanced.A.dense()[1:, 1:])
+        return values, vectors
 
     @property
     def symmetric(self) -> Flag:
@@ -159,9 +165,8 @@ class ArrowPencil(_AbstractReducedPencil):
     column: Vector
     usable: Flag
 
-    def __init__(self, reduction: Reduction):
+    def __init__(self, reduction: Reduction, values: Vector, vectors: Square):
         balanced, A = reduction.balanced, reduction.balanced.A.dense()
-        values, vectors = lapack.eigh(A[1:, 1:])
         rotation = _bordered(vectors).at[0, 0].set(1)
         self.basis = rotation if reduction.basis is None else reduction.basis @ rotation
         self.diagonal = jnp.append(A[0, 0], values)
@@ -227,20 +232,23 @@ class DiagonalisedPencil(_AbstractReducedPencil):
     column: Vector
     usable: Flag
 
-    def __init__(self, reduction: Reduction, wanted: Flag):
+    def __init__(self, reduction: Reduction, *of_symmetric: Array):
         self.balanced, self.basis, self.tangent = reduction[:3]
         A = self.balanced.A.dense()
-        values, vectors = eig_if_native(A[1:, 1:], wanted)
+        values, vectors = eig_if_native(A[1:, 1:], ~reduction.symmetric)
         # LAPACK lists the value with q > 0 first, and then its conjugate.
         vectors = jnp.where(values.imag[None, :] < 0, -vectors.imag, vectors.real)
-        inverse, values = lapack.inv(vectors), jnp.pad(values, (1, 0))
-        self.real, self.imaginary = values.real, values.imag
+        real, vectors = select(
+            reduction.symmetric, of_symmetric, (values.real, vectors)
+        )
+        self.real, inverse = jnp.pad(real, (1, 0)), lapack.inv(vectors)
+        self.imaginary = jnp.pad(jnp.where(reduction.symmetric, 0, values.imag), (1, 0))
         self.vectors, self.inverse = _bordered(vectors), _bordered(inverse)
         self.corner, self.row = A[0, 0], A[0] @ self.vectors
         self.column = self.inverse @ A[:, 0]
         error = epsilon(A.dtype) * norm(vectors) * norm(inverse)
         resolved = error <= _SOLVE_ERROR * jnp.min(self.balanced.weights)
-        self.usable = reduction.usable & wanted & resolved
+        self.usable = reduction.usable & resolved
 
     @property
     def work(self) -> float:

@@ -5,6 +5,7 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -74,6 +75,18 @@ class Spectrum(AbstractResult):
 
         trimmed = {name: cut(getattr(self, name)) for name in _PER_VALUE}
         return dataclasses.replace(self, **trimmed)
+
+    def _resized(self, rows: int) -> Self:
+        """With its arrays cut or padded to that length."""
+
+        def fit(array: Array) -> Array:
+            widths = [(0, max(rows - len(array), 0)), (0, 0)][: array.ndim]
+            fill = np.nan if eqx.is_inexact_array(array) else 0
+            pad = jnp.pad if is_traced(array) else np.pad
+            return pad(array[:rows], widths, constant_values=array.dtype.type(fill))  # pyright: ignore[reportReturnType]
+
+        resized = {name: fit(getattr(self, name)) for name in _PER_VALUE}
+        return dataclasses.replace(self, **resized)
 
     def _summary(self) -> list[tuple[str, str]]:
         """Labelled lines for a person to read."""

@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from .._arrays import as_count, is_traced, stop_gradient
 from .._backend.sharding import auto_sharded
 from .._backend.tracing import jit
 from .._newton.implicit import differentiable
+from .._newton.sealing import sealed
 from .._problem.base import choose_limits, choose_method
 from .._problem.functions import with_current_operators
 from .._problem.matrices import dtype_of
@@ -24,6 +26,9 @@ from .method import AbstractEigenMethod
 from .problem import Eigenproblem
 from .pseudo_transient import PseudoTransient
 from .result import Spectrum
+
+_ROWS_AT_ONCE, _ENTRIES_AT_ONCE = 16, 2**18
+"""The eigenpairs that are differentiated together, and their Jacobians' entries."""
 
 
 def search(
@@ -111,26 +116,69 @@ def _search_traced(problem: Eigenproblem, plan: Plan, key: PRNGKeyArray) -> Spec
 
 
 @jit
-@jax.default_matmul_precision("highest")
 def with_derivatives(
     problem: Eigenproblem, method: AbstractEigenMethod, found: Spectrum
 ) -> Spectrum:
-    """Attach the implicit rule row by row, so that one factorisation lives at a time."""
+    """The same entries, each with the derivatives of its own eigenpair."""
+    vectors, values = _pairs(problem, method, found.vectors, found.values)
+    upper = jnp.where(found.upper > found.values, found.upper, values)
+    return dataclasses.replace(found, values=values, upper=upper, vectors=vectors)
 
-    def attach(x: Array, value: Array) -> tuple[Array, Array]:
+
+@eqx.filter_custom_jvp
+def _pairs(
+    problem: Eigenproblem, method: AbstractEigenMethod, vectors: Array, values: Array
+) -> tuple[Array, Array]:
+    return vectors, values
+
+
+@_pairs.def_jvp
+@jax.default_matmul_precision("highest")
+def _pairs_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """The implicit rule for a few rows at a time, so that few factorisations are alive."""
+    problem, method, vectors, values = primals
+    rows, n = vectors.shape
+    width = max(min(rows, _ROWS_AT_ONCE, _ENTRIES_AT_ONCE // n**2), 1)
+
+    def attach(problem: Eigenproblem, x: Array, value: Array) -> tuple[Array, Array]:
         answer = stop_gradient(problem)._answer(x, value)
         answer = dataclasses.replace(answer, x=x)
         equation, root = method._equation(problem, answer)
         answer = differentiable(equation, root, answer, jnp.isfinite(value))
         return answer.x, answer.value
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def row(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jax.lax.cond(jnp.isnan(pair[1]), lambda *pair: pair, attach, *pair)
+    def attach_all(problem: Eigenproblem) -> tuple[Array, ...]:
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def some(pairs: tuple[Array, Array]) -> tuple[Array, Array]:
+            def filled(x: Array, values: Array) -> tuple[Array, Array]:
+                # The padding repeats the first row, since NaN would reach the gradient.
+                empty = jnp.isnan(values)
+                own = (
+                    jnp.where(empty[:, None], x[:1], x),
+                    jnp.where(empty, values[0], values),
+                )
+                new = jax.vmap(attach, (None, 0, 0))(problem, *own)
+                return jnp.where(empty[:, None], x, new[0]), jnp.where(
+                    empty, values, new[1]
+                )
 
-    vectors, values = jax.lax.map(row, (found.vectors, found.values))
-    upper = jnp.where(found.upper > found.values, found.upper, values)
-    return dataclasses.replace(found, values=values, upper=upper, vectors=vectors)
+            return jax.lax.cond(
+                jnp.isnan(pairs[1][0]), lambda *pairs: pairs, filled, *pairs
+            )
+
+        def split(array: Array) -> Array:
+            widths = [(0, -rows % width), (0, 0)][: array.ndim]
+            array = jnp.pad(stop_gradient(array), widths, constant_values=jnp.nan)
+            return array.reshape(-1, width, *array.shape[1:])
+
+        parts = jax.lax.map(some, (split(vectors), split(values)))
+        return tuple(jax.lax.collapse(part, 0, 2)[:rows] for part in parts)
+
+    if not rows or not jax.tree.leaves(tangents[0]):
+        return (vectors, values), (jnp.zeros_like(vectors), jnp.zeros_like(values))
+    return sealed(_pairs, *primals), eqx.filter_jvp(
+        attach_all, (problem,), tangents[:1]
+    )[1]
 
 
 @contextlib.contextmanager

@@ -26,6 +26,7 @@ from .blocks import Blocks, enumerate_blocks
 from .candidates import Candidates, one_by_one
 from .generic import generic_pairs
 from .images import is_invertible, preimage
+from .simple import is_small, simple_spectrum
 from .verify import (
     find_rough,
     gather,
@@ -105,26 +106,55 @@ def solve_for_all(
     eager = not is_traced((problem, key, jax.device_put(0)))
     if eager and capacity is None and (found := _generic(problem, tol)) is not None:
         return found, jax.device_put(False)
-    blocks = Blocks(problem.cone)
-    rows = max(capacity or 0, _ROWS)
     symmetric = symmetric or _is_symmetric(problem.A)
-    enumerate_ = partial(_enumerate, frozen, tol, symmetric and bool(blocks.round))
+    key = jax.random.key(0) if key is None and starts else key
+    traced = is_traced((frozen, key, jax.device_put(0)))
+    if capacity is None and traced:
+        blocks = Blocks(problem.cone)
+        bound = blocks.bound if blocks.supported and problem.B is None else _ROWS
+        capacity = min(max(bound, 64), _ROWS)
+    settings = tol, symmetric, starts, capacity, progress, mesh
+    if traced and capacity is not None and is_small(frozen):
+        found, proved = simple_spectrum(frozen, tol, capacity)
+        found, doubt = whenever(
+            ~proved,
+            lambda problem, key, _: _enumerate_or_search(problem, key, *settings),
+            (frozen, key),
+            (found, jnp.array(False)),
+        )
+    else:
+        found, doubt = _enumerate_or_search(frozen, key, *settings)
+    found = found if traced else found._trimmed()
+    if is_traced(problem):
+        found = with_derivatives(problem, PseudoTransient(), found)
+    return found, doubt
+
+
+def _enumerate_or_search(
+    problem: Eigenproblem,
+    key: PRNGKeyArray | None,
+    tol: float,
+    symmetric: bool,
+    starts: int,
+    capacity: int | None,
+    progress: Any,
+    mesh: jax.sharding.Mesh | None,
+) -> tuple[Spectrum, Flag]:
+    rows = max(capacity or 0, _ROWS)
+    symmetric = symmetric and bool(Blocks(problem.cone).round)
+    enumerate_ = partial(_enumerate, problem, tol, symmetric)
     candidates, rough = enumerate_(rows)
-    traced = is_traced((candidates, key))
-    if not traced:
-        frozen._check_finite()
+    if not is_traced((candidates, key)):
+        problem._check_finite()
         while capacity is None and candidates.overflow:
             rows *= 16
             candidates, rough = enumerate_(rows)
         candidates, rough = _compacted(candidates, rough)
 
-    candidates = _whenever(
-        jnp.any(rough), polish_rough, (frozen, rough, tol), candidates
+    candidates = whenever(
+        jnp.any(rough), polish_rough, (problem, rough, tol), candidates
     )
-    if capacity is None and traced:
-        bound = blocks.bound if blocks.supported and problem.B is None else _ROWS
-        capacity = min(max(bound, 64), _ROWS)
-    found, doubt = gather(frozen, candidates, tol, capacity or len(candidates.values))
+    found, doubt = gather(problem, candidates, tol, capacity or len(candidates.values))
 
     def fall_back(
         problem: Eigenproblem, key: PRNGKeyArray, known: Spectrum
@@ -137,17 +167,13 @@ def solve_for_all(
             progress=progress,
             mesh=mesh,
         )
-        searched = searched if is_traced(searched) else _padded(searched)
+        if not is_traced(searched):
+            rows = _standard_length(len(searched.values))
+            searched = jax.device_get(searched)._resized(rows)
         room = capacity or len(known.values) + len(searched.values)
         return with_search(problem, known, searched, tol, room)
 
-    if starts:
-        key = jax.random.key(0) if key is None else key
-        found = _whenever(doubt, fall_back, (frozen, key), found)
-    found = found if traced else found._trimmed()
-    if is_traced(problem):
-        found = with_derivatives(problem, PseudoTransient(), found)
-    return found, doubt
+    return whenever(doubt, fall_back, (problem, key), found) if starts else found, doubt
 
 
 @partial(jit, unoptimised_up_to=64)  # On an orthant the work doubles with each order.
@@ -223,19 +249,7 @@ def _compacted(found: Candidates, rough: Array) -> tuple[Candidates, Array]:
     return jax.tree.map(take, (found, rough))
 
 
-def _padded(found: Spectrum) -> Spectrum:
-    """A trimmed result with padding again."""
-    missing = _standard_length(len(found.values)) - len(found.values)
-
-    def pad(leaf: np.ndarray) -> np.ndarray:
-        widths = [(0, missing), (0, 0)][: leaf.ndim]
-        fill = np.nan if eqx.is_inexact_array(leaf) else 0
-        return np.pad(leaf, widths, constant_values=fill) if leaf.ndim else leaf
-
-    return jax.tree.map(pad, jax.device_get(found))
-
-
-def _whenever(
+def whenever(
     needed: Flag, update: Callable[..., _Value], data: tuple, value: _Value
 ) -> _Value:
     """`update(*data, value)` if needed. Outside `jit` it is compiled only then."""
@@ -247,5 +261,5 @@ def _whenever(
         lambda arrays, value: update(*eqx.combine(arrays, rest), value),
         arrays,
         value,
-        width=1,
+        width=None,
     )

@@ -116,3 +116,29 @@ def test_failures_set_the_status_and_bad_input_is_named():
         jc.lowest(jc.Eigenproblem(np.eye(2), cone, C=np.eye(2)))
     with pytest.raises(ValueError, match="`starts`"):
         jc.lowest(jc.Eigenproblem(np.eye(2), cone), starts=0)
+
+
+@pytest.mark.parametrize("A", [[[1.0, 2], [2, -1]], [[1.0, -1], [-1, 0]]])
+def test_a_quotient_without_a_lower_bound(A):
+    def lowest(mass):
+        return jc.lowest(
+            jc.Eigenproblem(np.array(A), jc.Orthant(2), np.diag([1.0, mass]))
+        )
+
+    solution = lowest(0)
+    assert solution.status == jc.Status.unbounded and solution.value == -np.inf
+    np.testing.assert_array_equal(solution.x, [0, 1])
+    assert lowest(1e-12).success
+
+
+@pytest.mark.slow
+def test_the_quotient_is_unbounded_if_a_is_negative_on_the_null_ray(rng):
+    half, F = rng.normal(size=(2, 100, 4, 4))
+    A, rays = half + half.mT + np.eye(4), rng.uniform(0.1, 1, (100, 4))
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    F -= rays[:, :, None] * (rays[:, None] @ F)
+    lowest = jax.vmap(lambda A, B: jc.lowest(jc.Eigenproblem(A, jc.Orthant(4), B)))
+    found, falls = lowest(A, F @ F.mT), np.einsum("ki,kij,kj->k", rays, A, rays) < 0
+    np.testing.assert_array_equal(found.status == jc.Status.unbounded, falls)
+    np.testing.assert_allclose(found.x[falls], rays[falls], atol=1e-5)
+    assert found.success[~falls].all() and falls.sum() > 10

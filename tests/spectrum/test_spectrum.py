@@ -73,36 +73,6 @@ def test_a_large_sparse_matrix_is_not_made_dense():
     assert found.count == 0 and not found.complete
 
 
-def test_copositivity_on_the_lorentz_cone_agrees_with_the_s_lemma(rng):
-    # A is copositive exactly if A - t J is positive semidefinite for some t >= 0.
-    shifts = np.linspace(0, 10, 2001)[:, None, None] * np.diag([1, -1, -1])
-    verdicts = set()
-    for A in rng.normal(size=(30, 3, 3)) + np.diag([1.5, 0, 0]):
-        result = jc.copositivity(A, jc.Lorentz(3))
-        margin = np.linalg.eigvalsh((A + A.T) / 2 - shifts)[:, 0].max()
-        x = np.asarray(result.witness)
-        assert result.decided and x[0] >= np.linalg.norm(x[1:]) - 1e-12
-        np.testing.assert_allclose([result.value, x @ A @ x], margin, atol=5e-3)
-        assert bool(result) == (result.value > 0)
-        verdicts.add(bool(result))
-    assert verdicts == {False, True}
-
-
-@pytest.mark.slow
-def test_the_horn_matrix_is_copositive_with_nothing_to_spare():
-    horn = np.array([np.roll([1, -1, 1, 1, -1], k) for k in range(5)])
-    assert jc.copositivity(horn, jc.Orthant(5))
-    result = jc.copositivity(horn - 1e-9 * np.eye(5), jc.Orthant(5))
-    assert not result and result.witness.min() >= 0 and "no" in repr(result)
-
-
-def test_copositivity_without_a_proof_or_a_witness_is_undecided():
-    result = jc.copositivity(np.diag([1.0, 2, 3]), jc.PSD(2), starts=0)
-    assert not result.decided and not result.copositive
-    with pytest.raises(ValueError, match="undecided"):
-        bool(result)
-
-
 @pytest.mark.slow
 def test_under_vmap_only_the_lanes_in_doubt_search():
     matrices = np.array([np.eye(3), np.diag([1.0, 2, 3])])

@@ -29,7 +29,7 @@ class Plan:
         kinds: tuple[type[AbstractGroup], ...],
     ):
         m, n = A.shape
-        group, block, row = np.zeros((3, m + 1), int)  # the last takes the padding
+        group, block, row = np.zeros((3, m + 1), np.int32)  # the last takes the padding
         for number, rows in enumerate(layout.rows()):
             group[rows], (block[rows], row[rows]) = number, np.indices(rows.shape)
         self.groups: list[AbstractGroup] = []

@@ -36,7 +36,8 @@ class EliminationTree:
         ends = self._last_before(
             columns, np.where(followed, np.roll(columns, -1), rows)
         )
-        self._paths = rows, columns, self.depths[columns] - self.depths[ends] + 1
+        lengths = self.depths[columns] - self.depths[ends] + 1
+        self._paths = np.array([rows, columns, lengths], np.int32)
         # A path passes through a node if it starts in the node's subtree and ends above.
         change = np.bincount(columns, minlength=n)
         change -= np.bincount(self.parents[ends], minlength=n)

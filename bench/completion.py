@@ -9,6 +9,8 @@ import jaxcone as jc
 from ._harness import Table
 
 ORDER = 10
+FIRST_SEED = 1000
+"""The tests use seeds below it."""
 
 
 def instance(rank, density, seed):
@@ -53,7 +55,7 @@ def run(options):
     count, rows = 3 if options.quick else 20, []
     for rank, density in itertools.product((1, 2, 3), (0.1, 0.2, 0.3)):
         results = []
-        for seed in range(count):
+        for seed in range(FIRST_SEED, FIRST_SEED + count):
             known, mask = instance(rank, density, seed)
             problem = jc.gallery.matrix_completion(known, mask, rank)
             solution = jc.solve(problem, tol=1e-11)

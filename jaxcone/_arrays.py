@@ -40,7 +40,10 @@ def as_vector(name: str, value: Any, size: int | None = None) -> Vector:
     array = as_real(name, value)
     if array.ndim != 1 or size not in (None, array.size):
         expected = "one axis" if size is None else f"shape ({size},)"
-        raise ValueError(f"`{name}` must have {expected}, got shape {array.shape}.")
+        advice = " For a batch of problems, use `jax.vmap`." * (array.ndim > 1)
+        raise ValueError(
+            f"`{name}` must have {expected}, got shape {array.shape}.{advice}"
+        )
     return array
 
 

@@ -8,21 +8,23 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import PyTree
 
 from ._arrays import is_traced, stop_gradient
 from ._backend.sharding import auto_sharded
 from ._backend.tracing import jit
 from ._complementarity import Complementarity, MixedComplementarity, SmoothingNewton
+from ._cones.lifting import has_barrier
 from ._conic import ConicProgram, PathFollowing
 from ._conic.arithmetic import Found, Posed
 from ._conic.kkt import fits_in_memory
 from ._conic.method import usual_start
 from ._eigen import Eigenproblem, PseudoTransient
 from ._newton.display import iteration_log
-from ._newton.solution import Solution, Start
+from ._newton.solution import Solution, Start, as_start
 from ._newton.status import Status, StepKind
 from ._nonlinear import AugmentedLagrangian
+from ._nonlinear.trees import flattened
 from ._problem.base import AbstractMethod, AbstractProblem, choose_limits, choose_method
 from ._problem.functions import deferred, with_current_operators
 from ._problem.matrices import is_operator, to_dense
@@ -35,7 +37,7 @@ def solve(
     problem: AbstractProblem,
     method: AbstractMethod | None = None,
     *,
-    start: ArrayLike | Start | Solution | None = None,
+    start: PyTree | Start | Solution | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
     throw: bool = False,
@@ -51,7 +53,8 @@ def solve(
     Args:
         problem: What to solve.
         method: An algorithm with its settings. None picks the reliable default.
-        start: A vector x, a `Start`, or an earlier `Solution` for a warm start.
+        start: A vector x, a `Start`, or an earlier `Solution` for a warm start. For
+            a `NonlinearProgram`, x may be any PyTree of arrays.
         tol: The error allowed, relative to the data: by default 1e-9 in float64 and
             1e-5 in float32.
         max_steps: The limit on steps. Each method has its own default.
@@ -72,10 +75,7 @@ def solve(
             "`problem` must be an Eigenproblem, ConicProgram, NonlinearProgram, "
             f"Complementarity or MixedComplementarity, got {type(problem).__name__}."
         )
-    if isinstance(start, Solution):
-        start = Start(start.x, start.y, start.value)
-    elif start is not None and not isinstance(start, Start):
-        start = Start(start)
+    problem, start, restore = flattened(problem, as_start(start))
     # NumPy scalars would be traced, and these two shape the program.
     limits: list[Any] = [
         limit.item() if isinstance(limit, np.generic) else limit
@@ -88,7 +88,7 @@ def solve(
             solution = dataclasses.replace(solution, history=None)
     if throw:
         solution = raise_on_failure(solution)
-    return solution._trimmed()
+    return dataclasses.replace(solution, x=restore(solution.x))._trimmed()
 
 
 def default_method(problem: AbstractProblem) -> AbstractMethod:
@@ -99,7 +99,7 @@ def default_method(problem: AbstractProblem) -> AbstractMethod:
         return PseudoTransient()
     if isinstance(problem, Complementarity | MixedComplementarity):
         return SmoothingNewton()
-    if not isinstance(problem, ConicProgram):
+    if not (isinstance(problem, ConicProgram) and has_barrier(problem.cone)):
         return AugmentedLagrangian()
     if fits_in_memory(problem._minimisation()):
         return PathFollowing()
@@ -112,7 +112,9 @@ def _read_and_solve(
 ) -> Solution:
     """Read the user's functions outside `jit`, whose cache would hide a change in them."""
     problem = with_current_operators(problem._current())
-    if isinstance(problem, ConicProgram) and isinstance(method, PathFollowing | None):
+    interior = isinstance(problem, ConicProgram) and has_barrier(problem.cone)
+    if interior and isinstance(method, PathFollowing | None):
+        assert isinstance(problem, ConicProgram)
         start = usual_start(problem, start)
     prepare = deferred(type(problem)._prepare, problem, start)
     if isinstance(method, AbstractMethod):
@@ -161,7 +163,10 @@ def _find(
         return posed.find(start, choose_limits(method, posed.precision, *settings))
     limits = choose_limits(method, dtype, *settings)
     outcome = method._run(problem, start, limits)
-    return judged(outcome, problem._residual(outcome.answer), limits.tol)
+    residual = outcome.verified
+    if residual is None:
+        residual = problem._residual(outcome.answer)
+    return judged(outcome, residual, limits.tol)
 
 
 def _posed(problem: ConicProgram, method: AbstractMethod) -> Posed:

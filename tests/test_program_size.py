@@ -112,6 +112,20 @@ def test_what_a_model_costs_an_accelerator(name):
 
 
 @counted
+def test_what_four_contacts_cost_an_accelerator(rng):
+    def loss(*data):
+        sol = jax.vmap(lambda *data: jc.solve(jc.gallery.coulomb_friction(*data)))(
+            *data
+        )
+        return jnp.sum(sol.x**2)
+
+    H, mu = rng.normal(size=(128, 12, 14)), rng.uniform(0.1, 0.9, (128, 4))
+    data = H @ H.mT, np.matvec(H, rng.normal(size=(128, 14))), mu
+    found = count(jax.value_and_grad(loss, (0, 1, 2)), *data)
+    assert 1000 < found.written <= 5500 and found.round_trips <= 100
+
+
+@counted
 def test_what_many_spectra_cost_an_accelerator(rng):
     spectra = jax.vmap(
         lambda A: jc.spectrum(jc.Eigenproblem(A, jc.Lorentz(6)), starts=0)

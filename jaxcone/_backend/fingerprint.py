@@ -44,10 +44,22 @@ def fingerprint(jaxpr: Jaxpr, open_rules: tuple = ()) -> Hashable:
         )
 
     steps = tuple(
-        (eqn.primitive, operands(eqn.invars), _parameters(jaxpr, eqn, open_rules))
+        (
+            eqn.primitive,
+            operands(eqn.invars),
+            _context(eqn),
+            _parameters(jaxpr, eqn, open_rules),
+        )
         for eqn in jaxpr.eqns
     )
     return tuple(var.aval for var in inputs), steps, operands(jaxpr.outvars)
+
+
+def _context(equation: JaxprEqn) -> Hashable:
+    """The settings that were in force, which decide how the equation is lowered."""
+    context = equation.ctx
+    metadata = _value(context.xla_metadata, ())
+    return context.threefry_partitionable, context.compute_type, metadata
 
 
 def _parameters(jaxpr: Jaxpr, equation: JaxprEqn, open_rules: tuple) -> Hashable:
@@ -60,14 +72,27 @@ def _parameters(jaxpr: Jaxpr, equation: JaxprEqn, open_rules: tuple) -> Hashable
     if function in open_rules or len(open_rules) == _RULE_DEPTH:
         return primal
     try:
-        rule = _derivative(jaxpr, equation)
+        rule = [_derivative(jaxpr, equation, moves) for moves in _cases(equation)]
     except Exception:
         # The error is the caller's to see, should the derivative ever be needed.
         return object()
     return primal, _value(rule, (*open_rules, function))
 
 
-def _derivative(jaxpr: Jaxpr, equation: JaxprEqn) -> ClosedJaxpr:
+def _cases(equation: JaxprEqn) -> list[list[bool]]:
+    """Which arguments move: all, and more cases for a rule that is told of those at rest.
+
+    For any two arguments, one of these has the first at rest and the second moving.
+    """
+    count = len(equation.invars) - equation.params["num_consts"]
+    bits = range((count - 1).bit_length() if equation.params["symbolic_zeros"] else 0)
+    halves = [
+        [k >> bit & 1 == side for k in range(count)] for bit in bits for side in (0, 1)
+    ]
+    return [[True] * count, *halves]
+
+
+def _derivative(jaxpr: Jaxpr, equation: JaxprEqn, moves: list[bool]) -> ClosedJaxpr:
     """The derivative of one call with a custom rule, which JAX has not traced yet."""
     inputs: list = [Var(atom.aval) for atom in equation.invars]
     alone = jaxpr.replace(
@@ -80,7 +105,11 @@ def _derivative(jaxpr: Jaxpr, equation: JaxprEqn) -> ClosedJaxpr:
     closed_over = equation.params["num_consts"]
 
     def derivative(*arrays: Any) -> Any:
-        moving, fixed = eqx.partition(list(arrays[closed_over:]), eqx.is_inexact_array)
+        own = list(arrays[closed_over:])
+        chosen = [
+            m and eqx.is_inexact_array(a) for m, a in zip(moves, own, strict=True)
+        ]
+        moving, fixed = eqx.partition(own, chosen)
 
         def call(moving: list) -> list:
             arguments = *arrays[:closed_over], *eqx.combine(moving, fixed)

@@ -33,6 +33,34 @@ def when(needed: Flag, update: Callable[[_Value], _Value], value: _Value) -> _Va
     )[1]
 
 
+def repeat_while(
+    going: Callable[[_Value], Flag],
+    step: Callable[[_Value], _Value],
+    state: _Value,
+    at_once: int,
+) -> _Value:
+    """`lax.while_loop`, for steps that cost an accelerator less than a test does.
+
+    It waits for the host at each test, so it takes `at_once` steps between them.
+    """
+
+    def several(state: _Value) -> _Value:
+        def one(_: int, state: _Value) -> _Value:
+            return select(going(state), step(state), state)
+
+        return jax.lax.fori_loop(0, at_once, one, state)
+
+    if at_once == 1:
+        return jax.lax.while_loop(going, step, state)
+    # `jit` lets the loops of both platforms share one trace.
+    step = jax.jit(step)
+    return platforms.by_platform(
+        state,
+        cpu=partial(jax.lax.while_loop, going, step),
+        accelerator=partial(jax.lax.while_loop, going, several),
+    )
+
+
 @custom_vmap
 def any_lane(flag: Flag) -> Flag:
     """The flag, or under `vmap` whether any lane has it.
@@ -149,11 +177,13 @@ def _one_at_a_time(
     def visit(turn: Array, value: _Value) -> _Value:
         lane = queue[turn]
         own = jax.tree.map(
-            lambda has_axis, leaf: leaf[lane] if has_axis else leaf,
+            lambda has_axis, leaf: jnp.asarray(leaf)[lane] if has_axis else leaf,
             (batched, everywhere),
             (data, value),
         )
-        return jax.tree.map(lambda a, b: a.at[lane].set(b), value, update(*own))
+        return jax.tree.map(
+            lambda a, b: jnp.asarray(a).at[lane].set(b), value, update(*own)
+        )
 
     return jax.lax.fori_loop(
         jnp.int32(0), jnp.sum(needed, dtype=jnp.int32), visit, value

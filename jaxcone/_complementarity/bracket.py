@@ -23,21 +23,18 @@ def bracket(function: Function, within: AbstractSet, like: Vector) -> Vector:
     shrinks, by a factor whose logarithm halves at each turn. If the blocks are single
     entries and F is separable and monotone, this converges to the solution.
     """
-    origin = within.project(jnp.zeros_like(like))
+    origin = within.anchor(jnp.zeros_like(like))
     pull = -jnp.nan_to_num(function(within.nudge(origin)))
     pull = jnp.clip(pull, -1 / negligible(like), 1 / negligible(like))
     direction = divide(pull, within.by_block(jnp.abs(pull)))
 
-    def point(exponent: Vector) -> Vector:
-        return within.project(origin + jnp.exp(exponent) * direction)
-
-    def trial(_: int, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        exponent, stride = carry
-        x = point(exponent)
+    def trial(_: int, carry: tuple) -> tuple:
+        exponent, stride = carry[:2]
+        x = within.project(origin + jnp.exp(exponent) * direction)
         work = (x - origin) * function(x)
         onwards, back = (within.by_block(jnp.maximum(w, 0)) for w in (-work, work))
         stride = jnp.where((onwards > back) == (stride > 0), stride, -stride / 2)
-        return exponent + stride, stride
+        return exponent + stride, stride, x
 
-    first = jnp.zeros_like(like), jnp.full_like(like, -_FIRST_STRIDE)
-    return point(jax.lax.fori_loop(0, _TRIALS, trial, first)[0])
+    first = jnp.zeros_like(like), jnp.full_like(like, -_FIRST_STRIDE), origin
+    return jax.lax.fori_loop(0, _TRIALS, trial, first)[-1]

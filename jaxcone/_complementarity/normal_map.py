@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from .._arrays import Flag, LinearMap, Scalar, Vector, largest, stop_gradient
-from .._linalg.dense import LU, AbstractInverse, PseudoInverse
+from .._linalg.dense import LU, AbstractInverse, Matrix
 from .._linalg.krylov import KrylovInverse, krylov_solve, stabilised_solve
 from .._linalg.tolerances import half_precision, rounding
 from .._newton.driver import RUNNING, AbstractStrategy, Limits, State, code, iterate
@@ -112,7 +112,9 @@ class NormalMap(AbstractEquation):
         return self.units.rows * self.function(self._point(p)) + (root - p)
 
     def answer(self, root: Vector) -> Answer:
-        return answer_at(self.function, self._point(self._projection(root)))
+        x, offset = self._point(self._projection(root)), self.within.offset
+        y, x = self.function(x), x if offset is None else x + stop_gradient(offset)
+        return Answer(x, y, x, jnp.sum(x * y))
 
     def jacobian(self, root: Vector) -> LinearMap:
         """The Jacobian of H."""
@@ -121,9 +123,14 @@ class NormalMap(AbstractEquation):
         return newton_map(self.units.apply(slope), V)
 
     def inverse(self, root: Vector) -> AbstractInverse:
-        if self.matrix_free:
-            return KrylovInverse(self.jacobian(root))
-        return PseudoInverse(matrix_of(self.jacobian(root), root))
+        return (
+            KrylovInverse(self.jacobian(root))
+            if self.matrix_free
+            else super().inverse(root)
+        )
+
+    def dense(self, root: Vector) -> Matrix:
+        return matrix_of(self.jacobian(root), root)
 
     def root(self, x: Vector, y: Vector) -> Vector:
         """The root at a solution, or the smoothed one beside it: NaN if none is found."""

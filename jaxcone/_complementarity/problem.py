@@ -57,6 +57,18 @@ class AbstractComplementarity(AbstractProblem):
     def _function(self, x: Vector) -> Vector:
         return self.fn(x, self.args)
 
+    def _centred(self) -> "AbstractComplementarity":
+        """The problem in variables that are small where its set is narrow."""
+        return self
+
+    def _enter(self, x: Vector) -> Vector:
+        """The caller's x in this problem's variables."""
+        return x
+
+    def _leave(self, x: Vector) -> Vector:
+        """The inverse of `_enter`."""
+        return x
+
     def _lift(
         self, n: int, start: Start | None, *data: Array
     ) -> tuple[Callable, Start | None, np.dtype]:
@@ -87,10 +99,8 @@ class AbstractComplementarity(AbstractProblem):
         return expand(self._function, self._set, x)
 
     @eqx.filter_jit
-    def _errors(self, at: Expansion, wanted: Flag, anywhere: Flag) -> Errors:
-        return errors_at(
-            self._function, self._set, at, self._hidden_error, wanted, anywhere
-        )
+    def _errors(self, at: Expansion, anywhere: Flag) -> Errors:
+        return errors_at(self._function, self._set, at, self._hidden_error, anywhere)
 
     @eqx.filter_jit
     def _scalings(self, at: Expansion) -> Scalings:
@@ -105,8 +115,9 @@ class AbstractComplementarity(AbstractProblem):
         return jnp.zeros_like(u)
 
     def _residual(self, answer: Answer) -> Scalar:
-        at = self._expand(answer.x)
-        return self._errors(at, jnp.array(True), jnp.array(False)).residual
+        centred = self._centred()
+        at = centred._expand(centred._enter(answer.x))
+        return centred._errors(at, jnp.array(False)).residual
 
     def _equation(
         self, answer: Answer, method: AbstractMethod
@@ -117,14 +128,15 @@ class AbstractComplementarity(AbstractProblem):
         self, answer: Answer, smoothing: Scalar | None, matrix_free: bool
     ) -> tuple[NormalMap, Vector]:
         """The equation for the derivatives, and its root."""
-        frozen = stop_gradient(self)
-        at = frozen._expand(answer.x)
+        centred = self._centred()
+        frozen = stop_gradient(centred)
+        at = frozen._expand(frozen._enter(answer.x))
         y, units = answer.y, frozen._scalings(at).usual
         if smoothing is None:
             y, units = resolved(frozen._set, at, units)
-        function = Partial(type(self)._function, self)
-        equation = NormalMap(function, self._set, units, smoothing, matrix_free)
-        return equation, equation.root(answer.x, y)
+        function = Partial(type(centred)._function, centred)
+        equation = NormalMap(function, centred._set, units, smoothing, matrix_free)
+        return equation, equation.root(at.x, y)
 
 
 class Complementarity(AbstractComplementarity):
@@ -228,6 +240,12 @@ class MixedComplementarity(AbstractComplementarity):
     def _set(self) -> Box:
         return Box(self.lower, self.upper)
 
+    def _centred(self) -> "_Centred":
+        origin = stop_gradient(self._set.project(jnp.zeros_like(self.lower)))
+        return _Centred(
+            self.fn, self.args, self._set, jnp.where(jnp.isfinite(origin), origin, 0)
+        )
+
     def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
         shape = self.lower.shape or self.upper.shape
         if not shape:
@@ -236,11 +254,45 @@ class MixedComplementarity(AbstractComplementarity):
                     "`lower` and `upper` are both numbers, so the length of x is unknown. "
                     "Make one of them a vector, or pass a `start`."
                 )
-            shape = start.x.shape
+            shape = as_vector("start.x", start.x).shape
         bounds = self.lower, self.upper
         fn, start, dtype = self._lift(shape[0], start, *bounds)
         bounds = (jnp.broadcast_to(b.astype(dtype), shape) for b in bounds)
         return type(self)(fn, *bounds), start, dtype
+
+
+class _Centred(AbstractComplementarity):
+    """A prepared problem between bounds, in `x - origin`.
+
+    An error relative to x itself could span the whole of a box that lies far from 0.
+    """
+
+    fn: Callable[[Vector, Any], Vector]
+    args: PyTree
+    box: Box
+    origin: Vector
+
+    @property
+    def _set(self) -> Box:
+        return Box(
+            self.box.lower - self.origin, self.box.upper - self.origin, self.origin
+        )
+
+    def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
+        return self, start, self.origin.dtype
+
+    def _function(self, x: Vector) -> Vector:
+        return self.fn(self._leave(x), self.args)
+
+    def _enter(self, x: Vector) -> Vector:
+        return x - self.origin
+
+    def _leave(self, x: Vector) -> Vector:
+        """A bound maps to the bound itself, whatever the rounding."""
+        box, own, still = stop_gradient((self.box, self._set, x))
+        exact = box.project(still + self.origin)
+        exact = jnp.where(still == own.upper, box.upper, exact)
+        return jnp.where(still == own.lower, box.lower, exact) + (x - still)
 
 
 def is_matrix_free(choice: bool | None, x: Vector) -> bool:

@@ -1,7 +1,9 @@
 """How far a point is from solving the problem, and the units that suit it.
 
 With y = F(x), J the Jacobian at x, and `abs` the largest size in each block, the residual
-is a componentwise backward error after Oettli and Prager. For each block,
+is a componentwise backward error after Oettli and Prager. Between bounds, x is measured
+from o, the point of the box nearest to 0, and the rounding of `o + x` is no error. For
+each block,
 
     X = clip(abs(x), low / G, high)          what its variables count as
     Y = abs(J) X + abs(y)                    the terms of its rows
@@ -47,6 +49,8 @@ from .sets import AbstractSet, negligible
 
 Function = Callable[[Vector], Vector]
 
+_GRAIN = 0.125
+"""The share of the rounding of `o + x` that the solver settles for."""
 _LARGEST_SLACK = 1e3
 """In the solver's units. The rounding errors of a larger one would drown other rows."""
 
@@ -104,16 +108,18 @@ def regular_point(function: Function, within: AbstractSet, x: Vector) -> Vector:
     y, change = jax.jvp(function, (x,), (noise(0, x),))
     regular = jnp.all(jnp.isfinite(y + change)) & jnp.any(change != 0)
     size = jnp.full_like(x, _first_positive(within.rms(x)))
-    inside = size * within.over(size).project(x / size, jnp.ones((), x.dtype))
-    return jnp.where(regular, x, inside)
+    return jnp.where(regular, x, size * within.over(size).inside(x / size))
 
 
-def snap(within: AbstractSet, x: Vector, units: Units) -> Vector:
-    """x without the blocks that are zero up to rounding.
+def snap(
+    within: AbstractSet, x: Vector, units: Units, coarse: Flag | bool = False
+) -> Vector:
+    """x without the blocks that are zero up to one rounding, or if `coarse` to many.
 
     Rows with no constant term are solved, relative to their own terms, by exact zeros only.
     """
-    tiny = within.by_block(jnp.abs(x)) < epsilon(x.dtype) * units.columns
+    level = jnp.where(coarse, epsilon(x.dtype) ** 0.8, epsilon(x.dtype)).astype(x.dtype)
+    tiny = within.by_block(jnp.abs(x)) < level * units.columns
     return jnp.where(tiny, within.anchor(x), x)
 
 
@@ -138,14 +144,13 @@ def errors_at(
     within: AbstractSet,
     at: Expansion,
     hidden_error: Callable[[Vector, Vector, Vector], Vector],
-    wanted: Flag,
     anywhere: Flag,
 ) -> Errors:
     """The residual at a point.
 
     `hidden_error(u, y, sizes)` is a further error of each entry, given the size of the
-    terms of each single row. The linearised problem is solved near a solution if that is
-    `wanted`, and if `anywhere` also far from one.
+    terms of each single row. The linearised problem is solved near a solution, and if
+    `anywhere` also far from one.
     """
     x, y, J, balanced, terms = at
     anchor, size = within.anchor(x), within.by_block(jnp.abs(x))
@@ -157,11 +162,11 @@ def errors_at(
     low, high = (balanced.columns * m for m in spread(jnp.array([True, False]))[1])
 
     G, eps = growth_limit(x.dtype), epsilon(x.dtype)
-    near, uneven = _linearised(within, at, jnp.maximum(size, high), wanted, anywhere)
+    near, uneven = _linearised(within, at, jnp.maximum(size, high), anywhere, near=True)
     tol = default_tolerance(x.dtype)
     limit = G * tol + eps * near.amplification
 
-    def errors(floor: Vector) -> tuple[Scalar, Scalar]:
+    def errors(floor: Vector, excused: Scalar) -> tuple[Scalar, Scalar]:
         # Rows that no constant drives are homogeneous, and have no size but x's.
         X = jnp.where(high > 0, jnp.clip(size, floor, high), size)
         sizes = J.times(X) + jnp.abs(y)
@@ -171,11 +176,16 @@ def errors_at(
         rho = 2 * eps * divide(terms, Y)
         error = jnp.abs(u - within.over(unit).project(u - v))
         error = jnp.maximum(error, hidden_error(u, y, sizes)) - jnp.minimum(rho, limit)
+        if within.offset is not None:
+            grain = eps * jnp.abs(within.offset)
+            error -= excused * (grain / unit + divide(J.times(grain), Y))
         residual = jnp.max(jnp.maximum(error, tol * rho / limit))
         defined = jnp.all(jnp.isfinite(u + y + Y)) & within.has_points()
         return jnp.where(defined, residual, jnp.inf), jnp.max(rho)
 
-    (backward, strict), rho = jax.vmap(errors)(jnp.stack([low / G, eps * low]))
+    (backward, strict), rho = jax.vmap(errors)(
+        jnp.stack([low / G, eps * low]), jnp.array([1, _GRAIN], x.dtype)
+    )
     forward = jnp.max(near.distance)
     correctable = near.settled & ((near.condition > G) | uneven)
     # There, a small backward error can still leave in doubt which bounds are active.
@@ -191,11 +201,16 @@ def errors_at(
 
 
 def _linearised(
-    within: AbstractSet, at: Expansion, sizes: Vector, wanted: Flag, anywhere: Flag
+    within: AbstractSet,
+    at: Expansion,
+    sizes: Vector,
+    needed: Flag,
+    near: bool,
 ) -> tuple[Linearised, Flag]:
     """The solution of the linearised problem, and whether a block's rows are uneven.
 
-    The distances are relative to `sizes`.
+    It is solved if `needed`, and with `near` also if x is near a solution. The distances
+    are relative to `sizes`.
     """
     x, y, J = at[:3]
     if not _is_small(at):
@@ -205,13 +220,15 @@ def _linearised(
     columns = jnp.maximum(sizes, negligible(x))
     rows = divide(1, within.by_block(J.times(columns) + jnp.abs(y)), 1)
     within, u = within.over(columns), x / columns
-    near = growth_limit(x.dtype) * default_tolerance(x.dtype)
-    needed = anywhere | (wanted & (largest(u - within.project(u - rows * y)) <= near))
+    if near:
+        natural = largest(u - within.project(u - rows * y))
+        needed |= natural <= growth_limit(x.dtype) * default_tolerance(x.dtype)
 
     spread = _spread(within, at, columns)
     rows, uneven = spread * rows, jnp.any(spread > 1)
     M = rows[:, None] * J.signed * columns[None]
-    found = solve_linearised(M, u, rows * y, within.linearise, needed)
+    sizes = None if within.offset is None else jnp.abs(within.offset)
+    found = solve_linearised(M, u, rows * y, within.linearise, needed, offset=sizes)
     # The rounding errors of a heavy row send the first step astray, from any x.
     last = jnp.minimum(found.distance, jnp.abs(found.point - u))
     distance = jnp.where(uneven & found.settled, last, found.distance)
@@ -249,7 +266,7 @@ def resolved(within: AbstractSet, at: Expansion, units: Units) -> tuple[Vector, 
         return at.y, units
     spread = _spread(within, at, units.columns)
     needed = jnp.any(spread > 1)
-    found, _ = _linearised(within, at, units.columns, needed, jnp.array(False))
+    found, _ = _linearised(within, at, units.columns, needed, near=False)
     better = found.value, Units(spread * units.rows, units.columns)
     return select(found.settled, better, (at.y, units))
 

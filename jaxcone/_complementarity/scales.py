@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arrays import Flag, LinearMap, Vector, divide, largest, matmul
+from .._backend.lanes import repeat_while
 from .._linalg.dense import Matrix
 from .._linalg.ruiz import ruiz
 from .._problem.sizes import noise
@@ -198,9 +199,10 @@ def levels(
         return reached, columns, front, count + 1
 
     rows = within.by_block(finite(drive))
-    rows, columns, front, _ = jax.lax.while_loop(
+    rows, columns, front, _ = repeat_while(
         lambda carry: (carry[2] > 0) & (carry[3] < _HOPS),
         hop,
         (rows, jnp.zeros_like(rows), largest(rows), jnp.int32(0)),
+        at_once=4,
     )
     return jnp.maximum(rows, front), jnp.maximum(columns, front)

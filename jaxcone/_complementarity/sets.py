@@ -63,6 +63,15 @@ class AbstractSet(eqx.Module):
     def nudge(self, x: Vector) -> Vector:
         """x moved inwards by a negligible distance."""
 
+    def inside(self, x: Vector) -> Vector:
+        """A point of the set moved inwards by about 1."""
+        return self.project(x, jnp.ones((), x.dtype))
+
+    @property
+    def offset(self) -> Vector | None:
+        """What `x` is measured from, if not from 0. The sum with it is rounded."""
+        return None
+
     def has_points(self) -> Flag:
         """Whether the set is well defined and not empty."""
         return jnp.array(True)
@@ -102,9 +111,11 @@ class ConeSet(AbstractSet):
     def anchor(self, x: Vector) -> Vector:
         return jnp.zeros_like(x)
 
+    def inside(self, x: Vector) -> Vector:
+        return x + self.cone._inner(x.dtype)
+
     def nudge(self, x: Vector) -> Vector:
-        inside = self.project(jnp.zeros_like(x), jnp.ones((), x.dtype))
-        return x + negligible(x) * jax.lax.stop_gradient(inside)
+        return x + negligible(x) * jax.lax.stop_gradient(self.cone._inner(x.dtype))
 
 
 class Box(AbstractSet):
@@ -112,6 +123,11 @@ class Box(AbstractSet):
 
     lower: Vector
     upper: Vector
+    origin: Vector | None = None
+
+    @property
+    def offset(self) -> Vector | None:
+        return self.origin
 
     def project(self, z: Vector, mu: Scalar | None = None) -> Vector:
         lower, upper = self.lower, self.upper
@@ -141,7 +157,7 @@ class Box(AbstractSet):
         return p, Partial(jnp.multiply, slope)
 
     def over(self, scales: Vector) -> "Box":
-        return Box(self.lower / scales, self.upper / scales)
+        return jax.tree.map(lambda bound: bound / scales, self)
 
     def by_block(self, sizes: Vector) -> Vector:
         return sizes
@@ -153,7 +169,8 @@ class Box(AbstractSet):
         return self.project(jnp.where((x == self.lower) | (x == self.upper), x, 0))
 
     def nudge(self, x: Vector) -> Vector:
-        least = jnp.maximum(negligible(x), 2 * epsilon(x.dtype) * jnp.abs(x))
+        size = jnp.abs(x if self.origin is None else x + self.origin)
+        least = jnp.maximum(negligible(x), 2 * epsilon(x.dtype) * size)
         least = jax.lax.stop_gradient(least)
         return x + jnp.where(
             x == self.lower, least, -least * (x == self.upper).astype(x.dtype)

@@ -11,6 +11,7 @@ import lineax as lx
 import numpy as np
 import wadler_lindig as wl
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import (
@@ -114,6 +115,10 @@ class AbstractCone(eqx.Module):
     def _jacobian(self, x: Vector) -> LinearMap:
         """The map h -> V h as a PyTree, differentiable in x."""
         return Partial(_push_forward, self, x)
+
+    def _inner(self, dtype: DTypeLike) -> Vector:
+        """A point inside the cone: the projection of 0, smoothed by 1."""
+        return self._project(jnp.zeros(self.dim, dtype), jnp.ones((), dtype))
 
     def _linearise(
         self, x: Vector, smoothing: Scalar | None = None

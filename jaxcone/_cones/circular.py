@@ -103,6 +103,9 @@ class Circular(AbstractCone):
     def _project(self, x: Vector, smoothing: Scalar | None = None) -> Vector:
         return _project(x, *self._edge(x.dtype), smoothing)
 
+    def _inner(self, dtype: DTypeLike) -> Vector:
+        return jnp.asarray(np.eye(1, self.n)[0], dtype)
+
     def _jacobian(self, x: Vector) -> LinearMap:
         return self._linearise(x)[1]
 
@@ -152,24 +155,24 @@ class Plane(eqx.Module):
     projection: Vector
 
     def __init__(self, x: Vector, c: Scalar, s: Scalar, smoothing: Scalar | None):
-        head = jnp.arange(x.size) == 0
+        head, t = np.arange(x.size) == 0, x[0]
         tail = jnp.where(head, 0, x)
         radius = _length(tail)
         self.c, self.s, self.axis = c, s, _ratio(tail, radius)
-        self.a, self.b = c * x[0] + s * radius, s * x[0] - c * radius
+        ct, st, cr, sr = c * t, s * t, c * radius, s * radius
+        self.a, self.b, upper = ct + sr, st - cr, t >= 0
         # The signs of a and b come from comparing their terms. The compiler may fuse a
         # product into one copy of a sum and not into another, and so give it two signs.
-        inside = (s * x[0] >= c * radius) & (x[0] >= 0) & (s > 0)
-        lift, drop = s * radius, -c * x[0]
-        rising = (lift > drop) | ((lift == drop) & ((x[0] >= 0) | (c == 0)))
+        inside, flat, drop = (st >= cr) & upper & (s > 0), c == 0, -ct
+        rising = jnp.where(upper | flat, sr >= drop, sr > drop)
         edge = self.edge = _Ramp(self.a, c, smoothing, rising)
         normal = self.normal = _Ramp(self.b, s, smoothing, inside)
         above = s * edge.positive + c * normal.positive
         below = s * edge.negative + c * normal.negative
-        tie = (inside | (c == 0) | (above > 0)).astype(x.dtype)
+        tie = (inside | flat | (above > 0)).astype(x.dtype)
         self.across = jnp.where(below == 0, tie, _ratio(above, above + below))
         top = c * edge.positive + s * normal.positive
-        top = jnp.where(edge.negative + normal.negative == 0, x[0], top)
+        top = jnp.where(edge.negative + normal.negative == 0, t, top)
         self.projection = jnp.where(head, top, self.across * x) + 0 * c
 
     def jacobian(self) -> Partial:
@@ -187,21 +190,23 @@ def scale_plane(
     h: Vector,
 ) -> Vector:
     """Scale the parts of h along e+, along e- and across their plane."""
-    along = jnp.sum(axis * h)
+    along, head = jnp.sum(axis * h), h[0]
     # Written as departures from `across`, the identity and zero come out exactly.
-    da = (edge - across) * (c * h[0] + s * along)
-    db = (normal - across) * (s * h[0] - c * along)
+    da = (edge - across) * (c * head + s * along)
+    db = (normal - across) * (s * head - c * along)
     return across * h + _combine(axis, c * da + s * db, s * da - c * db)
 
 
 def _combine(axis: Vector, head: Scalar, radial: Scalar) -> Vector:
-    return jnp.where(jnp.arange(axis.size) == 0, head, radial * axis)
+    return jnp.where(np.arange(axis.size) == 0, head, radial * axis)
 
 
 def _ratio(numerator: Array, denominator: Scalar) -> Array:
     """`divide`, whose derivative never squares a very large or very small number."""
+    zero = denominator == 0
+    denominator = jnp.where(zero, 1, denominator)
     size = jax.lax.stop_gradient(denominator)
-    return divide(divide(numerator, size), divide(denominator, size))
+    return jnp.where(zero, 0, (numerator / size) / (denominator / size))
 
 
 @jax.custom_jvp

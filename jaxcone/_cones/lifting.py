@@ -39,6 +39,15 @@ def lift(cone: AbstractCone) -> AbstractLifting | None:
     return _lift(cone)
 
 
+def has_barrier(cone: AbstractCone) -> bool:
+    """Whether every block has one, or can be written with cones that have."""
+    if isinstance(cone, Product):
+        return all(map(has_barrier, cone._groups))
+    if isinstance(cone, LinearImage | DualImage | Selected):
+        return has_barrier(cone.cone)
+    return isinstance(cone, Circular) or _is_plain(cone)
+
+
 def source_rows(cone: AbstractCone) -> np.ndarray | None:
     """The one entry of s of which each lifted row is a multiple; None if rows mix."""
     product = as_product(cone)
@@ -73,7 +82,10 @@ def _lift(cone: AbstractCone) -> AbstractLifting:
         return _lift(cone.cone)
     if _is_plain(cone):
         return _Unchanged(Product(cone), 0)
-    raise TypeError(f"{cone} cannot be written with the cones that have a barrier.")
+    raise TypeError(
+        f"PathFollowing needs a barrier, which {cone} does not have. Leave `method` out, "
+        "or pass jaxcone.AugmentedLagrangian()."
+    )
 
 
 class _Unchanged(AbstractLifting):

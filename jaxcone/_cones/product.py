@@ -132,6 +132,12 @@ class Product(AbstractCone):
         parts = product._map(lambda cone, x: cone._project(x, smoothing), x)
         return product._layout.join(parts, x)
 
+    def _inner(self, dtype: DTypeLike) -> Vector:
+        zero = jnp.zeros(self.dim, dtype)
+        return self._layout.join(
+            self._map(lambda cone, _: cone._inner(dtype), zero), zero
+        )
+
     def _jacobian(self, x: Vector) -> LinearMap:
         product = padded(self)
         maps = product._map(lambda cone, x: cone._jacobian(x), x)

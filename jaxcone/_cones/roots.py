@@ -1,23 +1,21 @@
 """The root of a function of one variable that is positive before it and negative after."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._arrays import Flag, Scalar, select
-from .._backend.platforms import by_platform
+from .._arrays import Flag, Scalar
+from .._backend.lanes import repeat_while
 
 _PATIENCE = 12
 """After this many steps every other one bisects, so the bracket is sure to shrink."""
 _MAX_STEPS = 150
 """Enough for those bisections alone to resolve a float64."""
 _AT_ONCE = 12
-"""An accelerator takes this many between tests, at each of which it waits for the host.
-Of points spread over thirty orders of magnitude, about one in 10,000 needs more."""
+"""Of points spread over thirty orders of magnitude, about one in 10,000 needs more."""
 _ROUNDING = 100
 """The error of a sum of logarithms, in eps: h may level off that far from zero."""
 
@@ -70,17 +68,7 @@ def find_root(
     end, unknown = jnp.full_like(start, limit), jnp.full_like(start, jnp.nan)
     first = _Search(start, -end, end, unknown, unknown, skip, jnp.zeros((), jnp.int32))
 
-    def several(search: _Search) -> _Search:
-        def one(_: int, search: _Search) -> _Search:
-            return select(search.done, search, step(search))
-
-        return jax.lax.fori_loop(0, _AT_ONCE, one, search)
-
-    last = by_platform(
-        first,
-        cpu=partial(jax.lax.while_loop, running, step),
-        accelerator=partial(jax.lax.while_loop, running, several),
-    )
+    last = repeat_while(running, step, first, _AT_ONCE)
     return jnp.where(last.steps == 0, jnp.nan, last.point)
 
 

@@ -7,9 +7,11 @@ from jaxtyping import Array
 
 from .._arrays import Vector
 from .base import AbstractCone
+from .lorentz import Lorentz
 from .nonsymmetric import AbstractNonsymmetricCone
 from .orthant import Orthant
 from .product import Product, merged, padded
+from .psd import PSD
 from .subspaces import Free, Zero
 from .symmetric import AbstractSymmetricCone
 
@@ -23,6 +25,7 @@ class Rows:
             row has been switched off, and reads 0 <= 1.
         groups: Each of its groups, with the rows of each block; -1 is padding.
         one_sided: The rows whose bound may be infinite.
+        heads: The first row of each Lorentz block, and `tails` its others.
         jordan: The curved rows that have a Jordan algebra, once the cone is lifted.
     """
 
@@ -30,6 +33,9 @@ class Rows:
         product = padded(cone)
         self.equal, self.free = _mask(product, Zero), _mask(product, Free)
         self.one_sided = _mask(product, Orthant) | self.free
+        self.semidefinite, lorentz = _mask(product, PSD), _mask(product, Lorentz)
+        self.heads = _mask(product, Lorentz, slice(1))
+        self.tails = lorentz & ~self.heads
         self.curved = ~(self.equal | self.one_sided)
         self.nonsymmetric = _mask(product, AbstractNonsymmetricCone)
         self.jordan = self.curved & ~self.nonsymmetric
@@ -67,9 +73,10 @@ def _repaired(cone: AbstractCone, s: Vector, y: Vector) -> tuple[Array, ...]:
     return jnp.unstack(jax.vmap(lambda z: _nearest(cone, z))(jnp.stack([s, -y])))
 
 
-def _mask(product: Product, kind: type) -> np.ndarray:
+def _mask(product: Product, kind: type, part: slice = slice(None)) -> np.ndarray:
     mask = np.zeros(product.dim, bool)
     for group, rows in zip(product._groups, product._layout.rows(), strict=True):
+        rows = rows[:, part]
         mask[rows[rows >= 0]] = isinstance(group, kind)
     return mask
 

@@ -39,7 +39,9 @@ def admm_start(
     """x and y after a fixed number of sweeps from zero. The arguments give shapes."""
     roles, rows = Rows(form.cone), _penalties(form, scales)
     # A row that is off stays in the matrix, with a bound that no sweep reaches.
-    b = rows * jnp.where(form.off, scales.slack * growth_limit(rows.dtype), form.b)
+    b = rows * jnp.where(
+        form.off, scales.slack * growth_limit(rows.dtype) * form.b, form.b
+    )
     columns = scales.columns
     scaled = form.with_all_rows().scaled(columns, rows)
     inverse = kkt.proximal(scaled)

@@ -91,7 +91,8 @@ def scales_of(form: Form, precision: np.dtype) -> Scales:
     by_column = _ratio(1, to_columns(rows))
 
     # A bound that x = 0 violates shows how large x must be. Any other only limits it.
-    b = jnp.where((row_sums > 0) & ~roles.free & jnp.isfinite(form.b), rows * form.b, 0)
+    counted = (row_sums > 0) & ~roles.free & jnp.isfinite(spread(jnp.abs(form.b)))
+    b = jnp.where(counted, rows * form.b, 0)
     violated, bound = spread(jnp.abs(b - roles.repaired(b, b)[0])), spread(jnp.abs(b))
     bounds = jnp.stack([violated, jnp.where(violated > 0, 0, bound)])
     bounds = rows[None, None] * _moments(bounds, largest(b), eps)
@@ -122,6 +123,10 @@ def scales_of(form: Form, precision: np.dtype) -> Scales:
     # 0 <= 0 always holds, but would leave the program no strictly feasible point.
     beyond = form.b >= image / epsilon(costs.dtype) ** 2
     off = (roles.one_sided & beyond) | (roles.free & ~jnp.isnan(form.b))
+    if roles.tails.any():
+        # So does a bound of infinity on a norm.
+        endless = jnp.where(roles.heads & (form.b == jnp.inf), 1.0, 0.0)
+        off |= spread(endless.astype(costs.dtype)) > 0
     bound = spread(jnp.abs(form.b))
     most_slack, slack = (
         jnp.where(off | (size == 0), 1, size)

@@ -1,5 +1,6 @@
 """The default method for conic programs."""
 
+import dataclasses
 from functools import partial
 from typing import Any, ClassVar
 
@@ -13,14 +14,16 @@ from .._arrays import Scalar, as_choice, as_real, is_traced, select, stop_gradie
 from .._backend.lanes import when
 from .._cones.lifting import lift
 from .._cones.rows import Rows
+from .._linalg.tolerances import epsilon
 from .._newton.driver import RUNNING, Limits, code
 from .._newton.solution import Start
 from .._newton.status import Status
 from .._problem.base import AbstractMethod, Outcome
 from .admm import admm_start
-from .certificates import certify, is_certificate
+from .certificates import Certificate, certify, is_certificate
+from .chordal import Decomposed, decomposed
 from .convexity import convexity_of, is_saddle
-from .form import Form
+from .form import Form, Point
 from .interior_point import CentralPath
 from .kkt import AbstractKKT, always_fits, with_kkt
 from .lifting import Lifted
@@ -45,6 +48,8 @@ class PathFollowing(AbstractMethod):
             the data are sparse and that is predicted to be faster.
         dtype: The arithmetic, float32 or float64. None is float64 for any data, except
             on a TPU. The results keep the data's dtype.
+        chordal: Whether to split sparse semidefinite blocks along the cliques of their
+            patterns. None does so where that is predicted to be much faster.
 
     Example:
         >>> def nearest(b, method):  # to 0, with x <= b
@@ -58,6 +63,7 @@ class PathFollowing(AbstractMethod):
     smoothing: Scalar | None
     sparse: bool | None = eqx.field(static=True)
     dtype: np.dtype | None = eqx.field(static=True)
+    chordal: bool | None = eqx.field(static=True)
     _solves: ClassVar = (ConicProgram,)
     _max_steps: ClassVar = 200
 
@@ -67,7 +73,9 @@ class PathFollowing(AbstractMethod):
         smoothing: ArrayLike | None = None,
         sparse: bool | None = None,
         dtype: DTypeLike | None = None,
+        chordal: bool | None = None,
     ):
+        self.chordal = as_choice("chordal", chordal)
         self.sparse, self.dtype = as_choice("sparse", sparse), _as_arithmetic(dtype)
         self.smoothing = mu = (
             None if smoothing is None else as_real("smoothing", smoothing)
@@ -79,25 +87,46 @@ class PathFollowing(AbstractMethod):
                 f"`smoothing` must be a number >= 0 or None, got {smoothing}."
             )
 
+    def _with_smoothing(self, smoothing: ArrayLike | None) -> "PathFollowing":
+        settings = {"sparse": self.sparse, "dtype": self.dtype, "chordal": self.chordal}
+        return PathFollowing(smoothing=smoothing, **settings)
+
     def _run(
         self, problem: ConicProgram, start: Start | None, limits: Limits
     ) -> Outcome:
-        lifting = lift(problem.cone)
-        if lifting is None:
-            return self._run_directly(problem, start, limits)
-        lifted = Lifted(problem, lifting)
-        start = None if start is None else lifted.start(start)
+        if (lifting := lift(problem.cone)) is not None:
+            return self._run_lifted(Lifted(problem, lifting), start, limits)
+        if (split := decomposed(problem, self.chordal)) is not None:
+            return self._run_lifted(split, start, limits)
+        return self._run_directly(problem, start, limits)
+
+    def _run_lifted(
+        self, lifted: Lifted | Decomposed, start: Start | None, limits: Limits
+    ) -> Outcome:
+        problem, start = lifted.original, None if start is None else lifted.start(start)
         program = lifted.program()._equilibrated(problem._scales.precision)
-        outcome = self._run_directly(program, start, limits)
-        answer, claim = lifted.answer(outcome.answer), outcome.status
+        if isinstance(lifted, Lifted):
+            outcome = self._run(program, start, limits)
+        else:
+            # The errors of the cliques add up in the caller's block.
+            tol = max(limits.tol / 10, 4 * epsilon(problem._scales.precision))
+            outcome = self._run_directly(
+                program, start, dataclasses.replace(limits, tol=tol)
+            )
+        point, claim = lifted.answer(outcome.answer), outcome.status
+
+        def check(claimed: Certificate) -> Certificate:
+            x, y, _ = claimed.point.parts()[0]
+            return certify(problem._form, problem._scales, x, y, limits.tol)
+
         # A certificate of the lifted program counts once it holds for the caller's.
-        found = certify(problem._form, problem._scales, answer.x, answer.y, limits.tol)
-        holds = is_certificate(claim) & (found.status != RUNNING)
+        found = when(
+            is_certificate(claim), check, Certificate(code(RUNNING), Point(*point))
+        )
+        holds = found.status != RUNNING
         status = jnp.where(is_certificate(claim), code(Status.stalled), claim)
         status = jnp.where(holds, found.status, status)
-        answer = problem._reported(
-            select(holds, found.point.parts()[0], answer), status
-        )
+        answer = problem._reported(select(holds, found.point.parts()[0], point), status)
         return Outcome(answer, status, outcome.steps, outcome.history)
 
     def _run_directly(

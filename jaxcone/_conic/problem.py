@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from .._arrays import Scalar, Vector, as_real, as_vector, stop_gradient
+from .._arrays import Scalar, Vector, as_real, as_vector, is_traced, stop_gradient
 from .._cones.base import AbstractCone, as_cone
+from .._cones.product import as_product
+from .._cones.psd import PSD
 from .._cones.rows import Rows
 from .._linalg.sparse import Pattern
 from .._newton.driver import code
@@ -22,6 +25,7 @@ from .._newton.status import Status
 from .._problem.base import AbstractMethod, AbstractProblem, fit_start
 from .._problem.matrices import (
     Linear,
+    Sparse,
     as_linear,
     cast,
     dtype_of,
@@ -32,6 +36,7 @@ from .._problem.matrices import (
     times,
     with_pattern,
 )
+from .blocks import diagonal, stacked
 from .convexity import is_saddle
 from .derivative import Factoring, ProjectionEquation, equilibrated, rooted
 from .equilibration import Scales, scales_of
@@ -48,7 +53,8 @@ class ConicProgram(AbstractProblem):
         q: The linear cost, of length n.
         A: The constraint matrix, `cone.dim` by n: dense, SciPy sparse, BCOO, a Lineax
             operator or a linear function.
-        b: The right-hand side. On `Orthant` rows, `inf` switches a row off.
+        b: The right-hand side. On `Orthant` rows, `inf` switches a row off, and in
+            the first row of a `Lorentz` block it switches the block off.
         cone: The cone K.
         P: A positive semidefinite matrix of order n in any of the forms of A, or None
             for a linear objective. Only its symmetric part counts.
@@ -71,7 +77,8 @@ class ConicProgram(AbstractProblem):
     offset: Scalar
     maximize: bool = eqx.field(static=True)
     _patterns: tuple[Pattern | None, ...] = eqx.field(static=True, repr=False)
-    """Those of P and A, recorded while their indices are concrete."""
+    """Those of P and A, and that of b where a semidefinite block has no entry of A. They
+    are recorded while they are concrete."""
     _known_scales: Scales | None = eqx.field(repr=False)
     _balance: Balance | None = eqx.field(repr=False)
     """That of the solution, once there is one."""
@@ -88,7 +95,7 @@ class ConicProgram(AbstractProblem):
         maximize: bool = False,
     ):
         self.cone = as_cone("cone", cone)
-        q, b = as_vector("q", q), as_vector("b", b)
+        given, q, b = b, as_vector("q", q), as_vector("b", b)
         if not q.size:
             raise ValueError("`q` must have at least one entry, got none.")
         if b.size != cone.dim:
@@ -117,7 +124,7 @@ class ConicProgram(AbstractProblem):
         self.A = cast(matrices["A"], dtype)
         self.P = None if P is None else cast(matrices["P"], dtype)
         self.maximize = bool(maximize)
-        self._patterns = self._read_patterns((None, None))
+        self._patterns = self._read_patterns((None, None, None), given)
         self._known_scales = self._balance = None
         if P is not None and is_triangular(P):
             warnings.warn(
@@ -127,16 +134,73 @@ class ConicProgram(AbstractProblem):
                 stacklevel=3,
             )
 
+    @classmethod
+    def from_blocks(
+        cls,
+        P: Any,
+        q: ArrayLike,
+        G: Any = None,
+        h: ArrayLike | None = None,
+        A: Any = None,
+        b: ArrayLike | None = None,
+        lb: ArrayLike | None = None,
+        ub: ArrayLike | None = None,
+        *,
+        cones: Sequence[tuple[Any, ArrayLike, AbstractCone]] = (),
+    ) -> Self:
+        """Minimise `x'Px / 2 + q'x` with `G x <= h`, `A x = b` and `lb <= x <= ub`.
+
+        `problem.cone.split(sol.y)` gives one multiplier for each block that was given, in
+        the order G, A, lb, ub and then `cones`. All lie in their dual cones, and
+
+            P x + q + G'y_G + A'y_A - y_lb + y_ub - sum(F'y_F) = 0.
+
+        The solution is differentiable in every block. An infinite entry of h, lb or ub
+        switches its row off, and an infinite `g[0]` a whole `Lorentz` block.
+
+        Args:
+            P: A semidefinite matrix, its diagonal as a vector, or None for zero.
+            q: The linear cost.
+            G: A matrix, dense or sparse, as are A and each F.
+            h: A vector, or a number for every row, as are b, lb, ub and each g.
+            A: The matrix of the equalities.
+            b: Their right-hand side.
+            lb: The lower bounds.
+            ub: The upper bounds.
+            cones: Triples (F, g, K), each for the constraint `F x + g` in K.
+
+        Example:
+            >>> q, G = -jnp.array([3.0, 1.0]), jnp.ones((1, 2))
+            >>> problem = jc.ConicProgram.from_blocks(jnp.ones(2), q, G, 1.0, lb=0)
+            >>> sol = jc.solve(problem)
+            >>> sol.x.round(6).tolist(), problem.cone.split(sol.y)[0].round(6).tolist()
+            ([1.0, 0.0], [2.0])
+        """
+        q = as_vector("q", q)
+        if P is not None and len(getattr(P, "shape", None) or np.shape(P)) == 1:
+            P = diagonal(as_vector("P", P, q.size))
+        return cls(q, *stacked(q, G, h, A, b, lb, ub, cones), P)
+
     def _read_patterns(
-        self, known: tuple[Pattern | None, ...]
+        self, known: tuple[Pattern | None, ...], b: Any
     ) -> tuple[Pattern | None, ...]:
         # Tiny programs are dense in any case, and so share compilations across patterns.
         if is_tiny(self.q.size, self.b.size):
             return known
-        return pattern_of(self.P) or known[0], pattern_of(self.A) or known[1]
+        P, A = pattern_of(self.P) or known[0], pattern_of(self.A) or known[1]
+        stored = self.A.pattern if isinstance(self.A, Sparse) else A
+        matrices = any(
+            isinstance(group, PSD) for group in as_product(self.cone)._groups
+        )
+        if stored is None or not matrices or is_traced(b) or np.ndim(b) != 1:
+            return P, A, known[2]
+        rows = np.flatnonzero(np.asarray(b).astype(bool) & Rows(self.cone).semidefinite)
+        rows = np.setdiff1d(rows, stored.rows)
+        return P, A, Pattern(rows, 0 * rows, (self.b.size, 1))
 
-    def _current(self) -> Self:
-        patterns = self._read_patterns(self._patterns)
+    def _current(self, b: Any = None) -> Self:
+        """`b` may stand in for a traced b, with the same zeros."""
+        patterns = self._read_patterns(self._patterns, self.b if b is None else b)
         if patterns == self._patterns:
             return self
         # The matrices have been replaced, or were traced when the problem was made.
@@ -191,12 +255,17 @@ class ConicProgram(AbstractProblem):
         """What the stages work on."""
         off = self._scales.off
         return dataclasses.replace(
-            self._minimisation(), b=jnp.where(off, 1, self.b), off=off
+            self._minimisation(), b=self._at_rest(self.b), off=off
         )
 
     def _triple(self, answer: Answer) -> Triple:
         """An answer as a point of the form."""
-        return Triple(answer.x, answer.y, jnp.where(self._scales.off, 1, answer.s))
+        return Triple(answer.x, answer.y, self._at_rest(answer.s))
+
+    def _at_rest(self, slack: Vector) -> Vector:
+        """A slack with a point inside the cone on the rows that are off."""
+        inside = (~Rows(self.cone).tails).astype(slack.dtype)
+        return jnp.where(self._scales.off, inside, slack)
 
     def _reported(
         self, point: Triple, status: Int[Array, ""] | int = Status.solved
@@ -217,7 +286,8 @@ class ConicProgram(AbstractProblem):
         form = self._form.for_products()
         residual, balance = verified or verify(form, self._scales, self._triple(answer))
         # A row that is off must hold all the same, and carry no multiplier.
-        holds = (Rows(self.cone).free | (answer.s >= 0)) & (answer.y == 0)
+        roles = Rows(self.cone)
+        holds = (roles.free | roles.tails | (answer.s >= 0)) & (answer.y == 0)
         return jnp.where(jnp.any(form.off & ~holds), residual + 1, residual), balance
 
     def _unless_saddle(self, answer: Answer, status: Array, tol: float) -> Array:

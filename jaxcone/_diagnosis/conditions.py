@@ -22,6 +22,7 @@ from .._conic.problem import ConicProgram
 from .._eigen.problem import Eigenproblem
 from .._newton.solution import Answer, Solution, Start
 from .._nonlinear.problem import NonlinearProgram
+from .._nonlinear.trees import flattened
 from .._nonlinear.views import as_program
 from .._problem.base import AbstractProblem
 from .._problem.functions import with_current_operators
@@ -55,7 +56,8 @@ def diagnose(
     _check(problem, solution, tol)
     problem = with_current_operators(problem)
     try:
-        prepared, start, dtype = problem._prepare(Start(solution.x, solution.y))
+        problem, start, _ = flattened(problem, Start(solution.x, solution.y))
+        prepared, start, dtype = problem._prepare(start)
     except ValueError as error:
         raise ValueError(str(error).replace("`start.", "`solution.")) from None
     assert start is not None and start.y is not None

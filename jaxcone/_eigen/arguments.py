@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._newton.solution import Solution, Start
 from .problem import Eigenproblem
 
 
@@ -31,10 +30,3 @@ def as_key(key: Any) -> PRNGKeyArray:
             f"`key` must be one key such as jax.random.key(0), got {key!r}."
         )
     return key
-
-
-def as_start(start: Any) -> Start | None:
-    """A vector, a `Start` or a `Solution` as a `Start`."""
-    if isinstance(start, Solution):
-        return Start(start.x, start.y, start.value)
-    return start if start is None or isinstance(start, Start) else Start(start)

@@ -21,12 +21,12 @@ from .._backend.sharding import auto_sharded
 from .._backend.tracing import jit, trace
 from .._linalg.tolerances import epsilon
 from .._newton.driver import Limits, code
-from .._newton.solution import Answer, Solution, Start
+from .._newton.solution import Answer, Solution, Start, as_start
 from .._newton.status import Status
 from .._problem.base import Outcome, choose_limits
 from .._problem.functions import as_function, with_current_operators
 from .._problem.matrices import dtype_of
-from .arguments import as_eigenproblem, as_start
+from .arguments import as_eigenproblem
 from .flow import Flow
 from .problem import Eigenproblem, NormalMap
 from .pseudo_transient import PseudoTransient, run_flow

@@ -17,13 +17,13 @@ from .._linalg.sparse import fits
 from .._linalg.tolerances import half_precision
 from .._newton.driver import Limits, Run, code
 from .._newton.pool import iterate_many
-from .._newton.solution import Solution, Start
+from .._newton.solution import Solution, Start, as_start
 from .._newton.status import Status
 from .._problem.base import Outcome, choose_limits
 from .._problem.functions import with_current_operators
 from .._problem.matrices import Sparse, dtype_of, is_dense, times, with_pattern
 from .._problem.sizes import noise
-from .arguments import as_eigenproblem, as_key, as_start
+from .arguments import as_eigenproblem, as_key
 from .descent import Descent
 from .flow import Flow
 from .penalised import (

@@ -26,9 +26,6 @@ from .problem import Eigenproblem, NormalMap
 from .reduced import ArrowPencil, DiagonalisedPencil, Reduction, is_reducible
 from .starts import Draw, Starts
 
-_WORTH_A_POOL = 500
-"""The work of a step on an arrow matrix from which products with its basis are felt."""
-
 
 class PseudoTransient(AbstractEigenMethod):
     """The default for eigenproblems: damped Newton steps on the normal equation.
@@ -172,14 +169,9 @@ class _Either(AbstractSampler):
 
 
 class _Shortcut(_Either):
-    """The first sampler is a faster form of the second, and is compiled only to gain.
-
-    In a traced program, that is for a large matrix on a CPU.
-    """
+    """The first sampler only saves arithmetic, so an accelerator does without it."""
 
     def __call__(self, keys: PRNGKeyArray, count: Int[Array, ""]) -> Pairs:
-        if self.first.work < _WORTH_A_POOL:
-            return self.second(keys, count)
         either, second = partial(_Either.__call__, self), self.second.__call__
         return by_platform(keys, count, cpu=either, accelerator=second)
 

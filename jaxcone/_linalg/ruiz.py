@@ -6,13 +6,16 @@ scaling algorithm to equilibrate both rows and columns norms in matrices".
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 
 from .._arrays import Vector, power_of_two
+from .._backend.lanes import repeat_while
 
 Sizes = Callable[[Vector, Vector], tuple[Vector, Vector]]
 """From factors (r, c) to the sizes of the rows and columns of `diag(r) M diag(c)`."""
+
+_AT_ONCE = 5
+"""The passes that well-scaled data need."""
 
 
 def ruiz(
@@ -31,4 +34,4 @@ def ruiz(
         return rows, columns, count + 1, jnp.any(steps != 1) & (count + 1 < passes)
 
     start = rows, columns, jnp.int32(0), jnp.array(True)
-    return jax.lax.while_loop(lambda carry: carry[-1], one_pass, start)[:2]
+    return repeat_while(lambda carry: carry[-1], one_pass, start, _AT_ONCE)[:2]

@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 
 from .._arrays import Flag, Vector, largest, norm, select, stop_gradient
 from .._backend.lanes import when
-from .._linalg.dense import AbstractInverse, PseudoInverse, damped_least_squares
+from .._linalg.dense import AbstractInverse, Matrix, PseudoInverse, damped_least_squares
 from .._linalg.tolerances import half_precision, rounding
 from .linearised import LARGEST_ORDER
 from .sealing import sealed
@@ -35,9 +35,13 @@ class AbstractEquation(eqx.Module):
     def answer(self, root: PyTree) -> Answer:
         """The solution that a root stands for."""
 
+    def dense(self, root: Vector) -> Matrix:
+        """The Jacobian of F, for a flat root."""
+        return jax.jacfwd(self.residual)(root)
+
     def inverse(self, root: PyTree) -> AbstractInverse:
-        """The prepared Jacobian of F. This default is dense and needs a flat root."""
-        return PseudoInverse(jax.jacfwd(self.residual)(root))
+        """The prepared Jacobian of F. This default is dense."""
+        return PseudoInverse(self.dense(root))
 
 
 def sharpened(equation: AbstractEquation, root: Vector) -> Vector:
@@ -50,16 +54,15 @@ def sharpened(equation: AbstractEquation, root: Vector) -> Vector:
     if root.size > LARGEST_ORDER:
         return root
     residual = stop_gradient(equation).residual
+    value = residual(root)
 
     def step(root: Vector) -> Vector:
-        jacobian, value = jax.jacfwd(lambda u: (residual(u),) * 2, has_aux=True)(root)
+        jacobian = stop_gradient(equation).dense(root)
         damping = jnp.asarray(half_precision(root.dtype), root.dtype)
         moved = root - damped_least_squares(jacobian, value, damping)
         return jnp.where(norm(residual(moved)) < norm(value), moved, root)
 
-    return when(
-        largest(residual(root)) > rounding(root.dtype) * largest(root), step, root
-    )
+    return when(largest(value) > rounding(root.dtype) * largest(root), step, root)
 
 
 def differentiable(

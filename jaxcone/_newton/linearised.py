@@ -69,6 +69,7 @@ def solve_linearised(
     *,
     guess: Vector | None = None,
     shift: Vector | None = None,
+    offset: Vector | None = None,
 ) -> Linearised:
     """Solve in units where no unknown exceeds 1, nor the sum of the terms of a row.
 
@@ -80,11 +81,12 @@ def solve_linearised(
         needed: If false, no work is done and the distance is 0.
         guess: The first z. The default is `w - F(w)`.
         shift: Added to the diagonal of the Newton matrix, but not to the problem.
+        offset: The size of what F adds to each unknown, which rounds it.
     """
     shifted = M if shift is None else M + jnp.diag(shift)
     z, zero = point - value if guess is None else guess, jnp.zeros((), M.dtype)
     unmoved = Linearised(point, value, jnp.zeros_like(z), zero, jnp.array(False))
-    steps = _FullSteps(M, shifted, point, value, projection)
+    steps = _FullSteps(M, shifted, point, value, projection, offset)
     return when_lane(needed, _settle, (steps, z), unmoved)
 
 
@@ -102,6 +104,7 @@ class _FullSteps(AbstractStrategy):
     point: Vector
     value: Vector
     projection: Projection
+    offset: Vector | None
 
     def init(self, start: tuple[Vector, Linearised]) -> State:
         z, unmoved = start
@@ -116,7 +119,8 @@ class _FullSteps(AbstractStrategy):
         V = jax.vmap(jacobian, out_axes=1)(identity)
         inverse, condition = verified_inverse(matmul(self.shifted, V) + (identity - V))
         step = -matmul(inverse, self._normal_map(z, p))
-        errors = epsilon(z.dtype) * jnp.maximum(matmul(jnp.abs(self.M), jnp.abs(p)), 1)
+        size = jnp.abs(p) if self.offset is None else jnp.abs(p) + self.offset
+        errors = epsilon(z.dtype) * jnp.maximum(matmul(jnp.abs(self.M), size), 1)
         noise = matmul(jnp.abs(inverse), errors)
         p += jacobian(step)
         distance = jnp.maximum(jnp.abs(p - self.point) - noise, state.memory.distance)

@@ -1,15 +1,16 @@
 """What goes into a solve and what comes out of it."""
 
 import dataclasses
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._arrays import Scalar, Vector, as_real, as_vector, is_traced
+from .._arrays import Scalar, Vector, as_real, is_traced
 from .batch import AbstractResult
 from .display import html_table
 from .status import Status, StatusArray
@@ -18,6 +19,9 @@ from .status import Status, StatusArray
 class Start(eqx.Module):
     """A starting point: x and, if known, the multiplier y and the eigenvalue.
 
+    For a layer they may have leading batch axes. For a `NonlinearProgram`, x may be any
+    PyTree of arrays.
+
     Example:
         >>> jc.Start(jnp.ones(3), value=2.0).x.shape
         (3,)
@@ -25,20 +29,18 @@ class Start(eqx.Module):
 
     __module__ = "jaxcone"  # The name that a pickle stores.
 
-    x: Vector
-    y: Vector | None
-    value: Scalar | None
+    x: PyTree
+    y: Array | None
+    value: Array | None
 
     def __init__(
-        self, x: ArrayLike, y: ArrayLike | None = None, value: ArrayLike | None = None
+        self, x: PyTree, y: ArrayLike | None = None, value: ArrayLike | None = None
     ):
-        self.x = as_vector("start.x", x)
-        self.y = None if y is None else as_vector("start.y", y)
+        # A list of numbers is a vector.
+        flat = isinstance(x, list | tuple) and all(map(jnp.isscalar, x))
+        self.x = jax.tree.map(partial(as_real, "start.x"), x, is_leaf=lambda _: flat)
+        self.y = None if y is None else as_real("start.y", y)
         self.value = None if value is None else as_real("start.value", value)
-        if self.value is not None and self.value.ndim:
-            raise ValueError(
-                f"`start.value` must be a scalar, got shape {self.value.shape}."
-            )
 
 
 class Answer(eqx.Module):
@@ -140,7 +142,7 @@ class Solution(AbstractResult):
             ("value", _show(self.value, 10)),
             ("residual", _show(self.residual, 2)),
             ("steps", _show(self.steps, 10)),
-            ("x", _show(self.x, 6)),
+            ("x", ", ".join(_show(leaf, 6) for leaf in jax.tree.leaves(self.x))),
         ]
 
     def __repr__(self) -> str:
@@ -151,6 +153,13 @@ class Solution(AbstractResult):
 
     def _repr_html_(self) -> str:
         return html_table(self._summary())
+
+
+def as_start(start: PyTree | Start | Solution | None) -> Start | None:
+    """Whatever a caller may give as a start."""
+    if isinstance(start, Solution):
+        return Start(start.x, start.y, start.value)
+    return start if isinstance(start, Start | None) else Start(start)
 
 
 def _show(array: Any, digits: int) -> str:

@@ -28,7 +28,9 @@ from .smooth import AbstractProgram, Code
 from .step import Request, Step, take_step
 
 _PENALTY_GROWTH = 10
-"""The first penalty, and its factor after a round whose violation falls too slowly."""
+"""The penalty's factor after a round whose violation falls too slowly. It is also the
+first penalty for conjugate gradients, which pay for a large one. A factorisation starts
+from its square, so that the first rounds do not stray far from the constraints."""
 
 _CONTRACTION = 0.3
 """The share of the violation that may remain after a round without a larger penalty."""
@@ -79,8 +81,6 @@ class Descent(AbstractStrategy):
     """The limit for conjugate gradients, or None to factorise."""
     weight: Scalar | float = 1.0
     """The factor of the objective. With 0, any feasible point is a solution."""
-    scaling: Scaling | None = None
-    """One for all points, or None to equilibrate at each."""
 
     def init(self, start: Start) -> State:
         program = self.program
@@ -94,7 +94,7 @@ class Descent(AbstractStrategy):
             checkpoint=first,
             fresh=jnp.array(True),
             polishing=jnp.array(start.y is not None),
-            penalty=_PENALTY_GROWTH * one,
+            penalty=_PENALTY_GROWTH ** (2 if self.max_products is None else 1) * one,
             radius=one,
             steps=code(0),
             rounds=Progress.start(one),
@@ -170,7 +170,7 @@ class Descent(AbstractStrategy):
         program = self.program
         answer = self._answer(point)
         model = LocalModel(program, answer, self.weight)
-        scaled = Scaled(program, self.scaling or equilibrate(model))
+        scaled = Scaled(program, equilibrate(model))
         x, y, s = scaled.scaling.apply(point)
         # The y and s of a start need not be complementary.
         y, s = select(last.pending, scaled.split(y - s)[:2], (y, s))

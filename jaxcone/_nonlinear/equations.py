@@ -10,14 +10,17 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._arrays import Flag, Scalar, Vector, divide, norm, stop_gradient
 from .._cones.rows import Rows
-from .._linalg.dense import AbstractInverse, PseudoInverse
+from .._linalg.dense import AbstractInverse, Matrix, PseudoInverse
 from .._linalg.tolerances import epsilon, half_precision
 from .._newton.implicit import AbstractEquation, sharpened
 from .._newton.solution import Answer
 from .._newton.stall import Progress
+from .._problem.base import default_tolerance
+from .._problem.sizes import probes
 from .model import LocalModel
 from .newton_system import Derivatives, NewtonMatrix
 from .scaling import Point, Scaled, equilibrate
@@ -61,9 +64,22 @@ class _Equations(AbstractEquation):
         x, z = jnp.split(root, [self.scaled.program.domain.dim])
         if self.matrix_free:
             return _Refinement(self.scaled, x, z)
-        forward, _ = _products(self.scaled, x, z)
         identity = jnp.eye(root.size, dtype=root.dtype)
-        return PseudoInverse(jax.vmap(forward, out_axes=1)(identity))
+
+        def matrix_at(x: Vector) -> Matrix:
+            return jax.vmap(_products(self.scaled, x, z)[0], out_axes=1)(identity)
+
+        # An entry of J that the error in x can explain stands for 0, as that of x1 x2
+        # does at x2 = 0. Taken at its word, it would hold x1 fixed.
+        error = 4 * default_tolerance(x.dtype) * self.scaled.scaling.x_size
+        matrix, beside = jax.vmap(matrix_at)(
+            jnp.stack([x, x + error * probes(1, x)[0]])
+        )
+        of_x = np.arange(root.size) < x.size
+        vanishes = (jnp.abs(matrix) < jnp.abs(beside - matrix)) & (
+            of_x[:, None] != of_x
+        )
+        return PseudoInverse(jnp.where(vanishes, 0, matrix))
 
 
 def _products(scaled: Scaled, x: Vector, z: Vector) -> tuple[Callable, Callable]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._arrays import Scalar, Vector, common_dtype
+from .._arrays import Scalar, Vector, as_vector, common_dtype
 from .._cones import Free, Zero
 from .._cones.base import AbstractCone, as_cone
 from .._newton.implicit import AbstractEquation
@@ -31,14 +31,14 @@ class NonlinearProgram(AbstractProblem):
     close over, and in the parameters of the cones.
 
     Args:
-        objective: f, from x of shape (n,) and `args` to a scalar. JAX must be able to
-            differentiate it twice.
+        objective: f, from x and `args` to a scalar. JAX must be able to differentiate it
+            twice. x is a vector, or any PyTree of arrays that has the form of the start.
         constraint: g, which returns a vector of length `cone.dim`, or a tuple of
             scalars and vectors to be laid end to end. None if there is no constraint.
         cone: Where g must lie: `Zero` for equalities, `Orthant` for inequalities.
         args: Any PyTree, passed to both functions.
-        domain: A cone of dimension n in which x must lie. Without one, `solve` needs a
-            `start`, which gives n.
+        domain: A cone of dimension n in which x must lie, with its leaves laid end to
+            end. Without one, `solve` needs a `start`, which gives n.
 
     Example:
         >>> problem = jc.NonlinearProgram(
@@ -91,7 +91,7 @@ class NonlinearProgram(AbstractProblem):
     def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
         if self.domain is not None:
             domain = self.domain
-        elif start is None or not start.x.size:
+        elif start is None or not as_vector("start.x", start.x).size:
             raise ValueError(
                 "`start` must be a vector with at least one entry: a NonlinearProgram "
                 "without a `domain` takes the size of x from it."
@@ -182,7 +182,7 @@ class PreparedProgram(AbstractProgram):
 @eqx.filter_jit
 def _centre(cone: AbstractCone, dtype: np.dtype) -> Vector:
     """The smoothed projection of 0. `jit` spares each eager solve tracing it again."""
-    return cone._project(jnp.zeros(cone.dim, dtype), jnp.ones((), dtype))
+    return cone._inner(dtype)
 
 
 def _real(name: str, value: Any, x: Vector) -> jax.Array:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._arrays import Flag, Scalar, Vector, divide, select
+from .._arrays import Flag, LinearMap, Scalar, Vector, divide, select
 from .._backend.lanes import when
 from .._linalg.tolerances import epsilon, half_precision, rounding
 from .._newton.line_search import Trial, backtrack
@@ -70,6 +70,7 @@ class _Direction(NamedTuple):
     negative: Vector
     """A direction of negative curvature, or zero."""
     accurate: Flag
+    correction: Vector | float = 0
 
 
 def take_step(
@@ -78,8 +79,15 @@ def take_step(
     """Take the requested step; without matrices if there is a limit on products."""
     at = Derivatives(scaled, point.x)
     matrix, estimate, gradient = _newton_system(at, point, request)
-    direction = _solve(matrix, gradient, request, max_products)
+    direction, inverse = _solve(matrix, gradient, request, max_products)
     direction = _within_radius(scaled, direction, gradient, request)
+    if inverse is not None and not scaled.program.convex:
+        correction = _second_order(
+            matrix, inverse, direction.newton + direction.negative
+        )
+        direction = direction._replace(
+            correction=jnp.where(request.polishing, 0, correction)
+        )
     polished = _polished_z(matrix, point.y, estimate.y, direction.newton)
     trial = _line_search(at, point.y, estimate, gradient, direction, polished, request)
     indefinite = jnp.any(direction.negative != 0)
@@ -134,12 +142,12 @@ def _newton_system(
 
 def _solve(
     matrix: NewtonMatrix, gradient: Vector, request: Request, max_products: int | None
-) -> _Direction:
-    """Newton's direction, by a factorisation or by conjugate gradients."""
+) -> tuple[_Direction, LinearMap | None]:
+    """Newton's direction, by conjugate gradients or by an inverse that is returned too."""
     if max_products is None:
         inverse, negative = matrix.factorise()
         newton = inverse(-gradient)
-        return _Direction(newton, negative, jnp.all(jnp.isfinite(newton)))
+        return _Direction(newton, negative, jnp.all(jnp.isfinite(newton))), inverse
 
     # The forcing term. The penalty limits what polishing gains, however well it is solved.
     size = matrix.at.scaled.x_norm(gradient)
@@ -151,7 +159,21 @@ def _solve(
         request.testing, (probes(1, gradient)[0], 1e-4), (-gradient, rtol)
     )
     newton, negative, error = matrix.conjugate_gradients(rhs, rtol, max_products)
-    return _Direction(jnp.where(request.testing, 0, newton), negative, error <= rtol)
+    newton = jnp.where(request.testing, 0, newton)
+    return _Direction(newton, negative, error <= rtol), None
+
+
+def _second_order(matrix: NewtonMatrix, inverse: LinearMap, step: Vector) -> Vector:
+    """The c that keeps `x + t step + t^2 c` on the active constraints to second order.
+
+    It solves the Newton system for their curvature `g(x + step) - g - J step` (Fletcher,
+    "Second order corrections for non-differentiable optimization"). Without it, a large
+    penalty on a curved constraint allows only short steps.
+    """
+    at = matrix.at
+    curvature = at.scaled.g(at.x + step) - at.g - at.jacobian(step)
+    correction = inverse(-matrix.penalty * at.transposed(matrix.V(curvature)))
+    return jnp.where(jnp.all(jnp.isfinite(correction)), correction, 0)
 
 
 def _within_radius(
@@ -202,7 +224,7 @@ def _line_search(
         # From a stationary point on a boundary only one side leads down, so try both.
         flip = level & (jnp.round(jnp.log2(t)) % 2 == 1)
         negative = jnp.where(flip, -direction.negative, direction.negative)
-        new = x + t * (direction.newton + negative)
+        new = x + t * (direction.newton + negative + t * direction.correction)
         g = scaled.g(new)
         new_y, s, _ = scaled.split(jnp.where(request.polishing, polished, y - rho * g))
         s = jnp.where(request.polishing, s, s / rho)

@@ -20,7 +20,7 @@ Program = NonlinearProgram | ConicProgram
 
 
 class _Convex(AbstractProgram):
-    """A `ConicProgram`. A row with an infinite bound becomes the constant 1."""
+    """A `ConicProgram`. A row with an infinite bound becomes a constant."""
 
     problem: ConicProgram
     convex: ClassVar[bool] = True
@@ -35,13 +35,13 @@ class _Convex(AbstractProgram):
 
     def g(self, x: Vector) -> Vector:
         p = self.problem
-        return jnp.where(p._scales.off, 1, p.b - times(p.A, x))
+        return p._at_rest(p.b - times(p.A, x))
 
     def answer(self, x: Vector, y: Vector, s: Vector) -> Answer:
         return self.problem._reported(Triple(x, y, s))
 
     def stacked_slack(self, answer: Answer) -> Vector:
-        return jnp.where(self.problem._scales.off, 1, answer.s)
+        return self.problem._at_rest(answer.s)
 
     def is_nonconvex(self) -> Flag:
         form, columns = self.problem._form, self.problem._scales.columns

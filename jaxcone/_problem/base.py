@@ -134,6 +134,10 @@ def fit_start(start: Start | None, n: int, m: int, dtype: np.dtype) -> Start | N
     """A start in the problem's dtype, checked to have n entries in x and m in y."""
     if start is None:
         return None
+    if start.value is not None and start.value.ndim:
+        raise ValueError(
+            f"`start.value` must be a scalar, got shape {start.value.shape}."
+        )
     return Start(
         as_vector("start.x", start.x, n).astype(dtype),
         None if start.y is None else as_vector("start.y", start.y, m).astype(dtype),

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
@@ -51,7 +52,24 @@ def lift(function: Callable, x: jax.ShapeDtypeStruct, args: PyTree) -> Callable:
     Call it in `_prepare`: only leaves receive derivatives from the implicit rule.
     """
     # Under `shard_map` an array's type holds the mesh, and must match that of later calls.
-    return trace(lambda x: function(x, args), jnp.zeros(x.shape, x.dtype))
+    zero = jnp.zeros(x.shape, x.dtype)
+    lifted = trace(lambda x: function(x, args), zero)
+    if _calls(lifted.computation.jaxpr, "custom_vjp_call"):
+        tangent = jax.make_jaxpr(lambda x: jax.jvp(lifted, (x,), (x,)))(zero)
+        if _calls(tangent.jaxpr, "custom_lin"):
+            raise TypeError(
+                "The solver differentiates in x in forward mode, which a `jax.custom_vjp` "
+                "function does not allow. Give its rule with `jax.custom_jvp` instead."
+            )
+    return lifted
+
+
+def _calls(jaxpr: Jaxpr, primitive: str) -> bool:
+    return any(
+        equation.primitive.name == primitive
+        or any(_calls(inner, primitive) for inner in jaxprs_in_params(equation.params))
+        for equation in jaxpr.eqns
+    )
 
 
 def deferred(function: Callable, *arguments: Any) -> Partial:

@@ -80,7 +80,10 @@ def as_linear(
         return value
     matrix = as_real(name, value)
     if matrix.ndim != 2:
-        raise ValueError(f"`{name}` must be a matrix, got shape {matrix.shape}.")
+        advice = " For a batch of problems, use `jax.vmap`." * (matrix.ndim > 2)
+        raise ValueError(
+            f"`{name}` must be a matrix, got shape {matrix.shape}.{advice}"
+        )
     return matrix
 
 
@@ -105,6 +108,22 @@ def with_pattern(matrix: Linear, pattern: Pattern | None) -> Linear:
     padding = (rows >= matrix.shape[0]) | (columns >= matrix.shape[1])
     same = jnp.all(padding | ((rows == pattern.rows) & (columns == pattern.columns)))
     return Sparse(pattern, jnp.where(same, jnp.where(padding, 0, matrix.data), jnp.nan))
+
+
+def stored_pattern(matrix: Linear) -> Pattern:
+    """Where no pattern is known, every entry counts as stored."""
+    if isinstance(matrix, Sparse):
+        return matrix.pattern
+    shape = shape_of(matrix)
+    rows, columns = np.indices(shape).reshape(2, -1)
+    return Pattern(rows, columns, shape)
+
+
+def as_sparse(matrix: Linear) -> Sparse:
+    """The matrix on its `stored_pattern`."""
+    if isinstance(matrix, Sparse):
+        return matrix
+    return Sparse(stored_pattern(matrix), to_dense(matrix).ravel())
 
 
 def shape_of(matrix: Linear) -> tuple[int, int]:

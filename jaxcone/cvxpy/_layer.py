@@ -96,6 +96,7 @@ class CvxpyLayer(eqx.Module):
         self,
         *values: ArrayLike,
         start: Start | Solution | None = None,
+        smoothing: ArrayLike | None = None,
         solver_args: Mapping[str, Any] | None = None,
         warm_start: bool = False,
     ) -> tuple[Array, ...]:
@@ -104,7 +105,11 @@ class CvxpyLayer(eqx.Module):
         Outside `jit`, any status but `solved` warns.
         """
         variables, solution = self.solve(
-            *values, start=start, solver_args=solver_args, warm_start=warm_start
+            *values,
+            start=start,
+            smoothing=smoothing,
+            solver_args=solver_args,
+            warm_start=warm_start,
         )
         if not is_traced(solution.status):
             codes = np.ravel(solution.status)
@@ -122,6 +127,7 @@ class CvxpyLayer(eqx.Module):
         self,
         *values: ArrayLike,
         start: Start | Solution | None = None,
+        smoothing: ArrayLike | None = None,
         solver_args: Mapping[str, Any] | None = None,
         warm_start: bool = False,
     ) -> tuple[tuple[Array, ...], Solution]:
@@ -130,7 +136,9 @@ class CvxpyLayer(eqx.Module):
         Args:
             *values: One array per parameter, of shape `(*batch, *parameter.shape)`.
                 The batch axes broadcast against each other.
-            start: The `Solution` of an earlier call, for a warm start.
+            start: For a warm start: the `Solution` of an earlier call, or a `Start` with
+                its x and y, which may have batch axes.
+            smoothing: That of `PathFollowing`, for this call. It may be traced.
             solver_args: As in the constructor, for this call.
             warm_start: Start from the last call, if it succeeded with the same batch
                 axes. Under a JAX transformation this does nothing: use `start`.
@@ -141,27 +149,23 @@ class CvxpyLayer(eqx.Module):
             `solved` or `inaccurate`, the arrays solve nothing and their derivatives are
             zero.
         """
-        parameters = self._form.parameters
-        if len(values) != len(parameters):
-            raise ArgumentError(
-                f"The layer takes {len(parameters)} values, for ({names_of(parameters)}), "
-                f"got {len(values)}."
-            )
+        parameters, arrays = self._form.parameters, self._arrays(values)
         if not isinstance(start, Start | Solution | None):
             raise TypeError(
-                "`start` must be the Solution from an earlier `layer.solve`, got "
+                "`start` must be a Start or the Solution of an earlier `layer.solve`, got "
                 f"{type(start).__name__}."
             )
-        arrays = [*map(_as_value, parameters, values)]
         options, recent = self._options.given(solver_args), self._form.recent
         shapes = tuple(array.shape for array in arrays)
         if warm_start and start is None and shapes in recent and not is_traced(arrays):
             start = recent[shapes] if np.all(recent[shapes].success) else None
         guess = (None, None) if start is None else (start.x, start.y)
         # The method may hold a traced smoothing, which must stay out of the cache's key.
-        fixed, method = dataclasses.replace(options, method=None), Split(options.method)
+        fixed, method = dataclasses.replace(options, method=None), options.method
+        if smoothing is not None:
+            method = options.smoothed(smoothing, "smoothing")
         variables, solution, held = _solve_batch(
-            self._form, fixed, method, arrays, guess
+            self._form, fixed, Split(method), arrays, guess
         )
         for parameter, flags in zip(parameters, held, strict=True):
             for attribute, flag in flags.items():
@@ -175,6 +179,27 @@ class CvxpyLayer(eqx.Module):
                 print(solution)
             self._form.recent = {shapes: solution}
         return variables, solution
+
+    def blank_start(self, *values: ArrayLike) -> Start:
+        """A `Start` that counts as none, with the batch axes and the dtype of the values.
+
+        It is the first carry of a `scan` whose later ones are `Start(sol.x, sol.y)`.
+        """
+        form, arrays = self._form, self._arrays(values)
+        batch, dtype = _batch_shape(form, [None, None, *arrays])[0], _dtype_of(arrays)
+        return Start(
+            jnp.full((*batch, form.n), jnp.nan, dtype),
+            jnp.zeros((*batch, form.m), dtype),
+        )
+
+    def _arrays(self, values: Sequence[ArrayLike]) -> list[Array]:
+        parameters = self._form.parameters
+        if len(values) != len(parameters):
+            raise ArgumentError(
+                f"The layer takes {len(parameters)} values, for ({names_of(parameters)}), "
+                f"got {len(values)}."
+            )
+        return [*map(_as_value, parameters, values)]
 
 
 @jax.jit
@@ -237,32 +262,40 @@ def _solve_batch(
     form: Canonical, options: Options, method: Split, values: list[Array], guess: tuple
 ) -> tuple:
     """Map over the batch axes, and leave the arrays that have none shared."""
-    dtype = jnp.finfo(jnp.result_type(float, *values)).dtype
+    dtype = _dtype_of(values)
     values = [
         value.astype(np.result_type(dtype, np.complex64) if p.is_complex() else dtype)
         for p, value in zip(form.parameters, values, strict=True)
     ]
     arrays = [*guess, *values]
-    names = ["start.x", "start.y", *(p.name() for p in form.parameters)]
-    shapes = [(form.n,), (form.m,), *(p.shape for p in form.parameters)]
-    batches = [*map(_batch_axes, names, arrays, shapes)]
-    try:
-        batch = np.broadcast_shapes(*batches)
-    except ValueError:
-        listed = ", ".join(
-            f"{b} for {n}" for n, b in zip(names, batches, strict=True) if b
-        )
-        raise ValueError(f"The batch axes do not broadcast: {listed}.") from None
-
+    batch, batches = _batch_shape(form, arrays)
     function = functools.partial(_solve_one, form, options, method, dtype)
     for _ in batch:
         function = jax.vmap(function, tuple(0 if axes else None for axes in batches))
     return function(
         *(
-            jnp.broadcast_to(array, batch + shape) if axes else array
-            for array, shape, axes in zip(arrays, shapes, batches, strict=True)
+            jnp.broadcast_to(array, batch + array.shape[len(axes) :]) if axes else array
+            for array, axes in zip(arrays, batches, strict=True)
         )
     )
+
+
+def _dtype_of(values: list[Array]) -> np.dtype:
+    return jnp.finfo(jnp.result_type(float, *values)).dtype
+
+
+def _batch_shape(form: Canonical, arrays: list) -> tuple[tuple, list[tuple]]:
+    """That of a start and the values together, and the batch axes of each."""
+    names = ["start.x", "start.y", *(p.name() for p in form.parameters)]
+    shapes = [(form.n,), (form.m,), *(p.shape for p in form.parameters)]
+    batches = [*map(_batch_axes, names, arrays, shapes)]
+    try:
+        return np.broadcast_shapes(*batches), batches
+    except ValueError:
+        listed = ", ".join(
+            f"{b} for {n}" for n, b in zip(names, batches, strict=True) if b
+        )
+        raise ValueError(f"The batch axes do not broadcast: {listed}.") from None
 
 
 def _batch_axes(name: str, array: Array | None, shape: tuple) -> tuple[int, ...]:

@@ -81,19 +81,20 @@ class Options:
 
     def _differentiating(self, kind: Any, mu: float) -> PathFollowing:
         """The method with the derivative that Moreau's `diff_method` asks for."""
-        method = PathFollowing() if self.method is None else self.method
         if kind not in ("exact", "smoothed"):
             raise ValueError(
                 f"`diff_method` must be 'auto', 'exact' or 'smoothed', got {kind!r}."
             )
+        return self.smoothed(mu if kind == "smoothed" else None, "diff_method")
+
+    def smoothed(self, smoothing: Any, name: str) -> PathFollowing:
+        """The method with that smoothing, which the argument of this name asks for."""
+        method = PathFollowing() if self.method is None else self.method
         if not isinstance(method, PathFollowing):
             raise ValueError(
-                f"`diff_method` needs PathFollowing, got {type(method).__name__}."
+                f"`{name}` needs PathFollowing, got {type(method).__name__}."
             )
-        smoothing = mu if kind == "smoothed" else None
-        return PathFollowing(
-            smoothing=smoothing, sparse=method.sparse, dtype=method.dtype
-        )
+        return method._with_smoothing(smoothing)
 
     def limits(self, method: AbstractMethod, precision: np.dtype) -> Limits:
         """The tolerance and the limit on steps, for data of that precision."""

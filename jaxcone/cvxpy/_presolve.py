@@ -94,7 +94,7 @@ class Presolve:
             Sparse(self._pattern, sign * P) if P.size else None,
             offset=sign * offset,
             maximize=maximize,
-        )
+        )._current(np.diff(kept.b.matrix.indptr))
 
     def restore(self, inputs: Inputs, solution: Solution, maximize: bool) -> Solution:
         """The solution, ray or certificate of the whole program."""

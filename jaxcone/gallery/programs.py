@@ -1,12 +1,13 @@
 """Circular-cone programs, low-rank completion and the nearest correlation matrix."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._arrays import (
-    Flag,
     Scalar,
     Vector,
     as_count,
@@ -16,15 +17,13 @@ from .._arrays import (
     largest,
     matmul,
     norm,
-    power_of_two,
 )
 from .._backend import lapack
 from .._cones import PSD, Circular, Free, Orthant, Product, Zero, smat, svec
 from .._conic import ConicProgram
+from .._newton.solution import Start
 from .._nonlinear import NonlinearProgram
-from .._nonlinear.scaling import Scaling
 from ._nearest import NearestPoint
-from ._restarts import AbstractStartedProgram
 
 
 def circular_program(n: int, angle: ArrayLike, *, key: PRNGKeyArray) -> ConicProgram:
@@ -88,9 +87,8 @@ def matrix_completion(
         min norm(mask * (X - matrix))^2 / 2   with  X = Y X,  Y Y = Y,  trace(Y) <= rank.
 
     The variable is X by rows, followed by `svec(Y)`. The problem is not convex, and X = 0
-    is a local solution, so it brings its own start; the default method moves on to
-    another from there, or after 100 steps without a solution. Entries where `mask` is
-    false are ignored, and may be NaN.
+    is a local solution, so it brings its own start. Entries where `mask` is false are
+    ignored, and may be NaN.
 
     Example:
         >>> matrix = jnp.array([[1.0, 2.0], [3.0, jnp.nan]])
@@ -108,7 +106,7 @@ def matrix_completion(
     )
 
 
-class _Completion(AbstractStartedProgram):
+class _Completion(NonlinearProgram):
     data: tuple[Array, Array, Array]
 
     def __init__(self, known: Array, mask: Array, rank: int):
@@ -117,42 +115,14 @@ class _Completion(AbstractStartedProgram):
         cone = Product(Zero(size), Orthant(1))
         super().__init__(_misfit, _projector, cone, self.data, domain=Free(size))
 
-    def _is_trivial(self, value: Scalar) -> Flag:
-        """Whether the fit gains less on X = 0 than half of what one entry would."""
-        known = self.data[0]
-        gain = jnp.sum(known**2) / 2 - value
-        return (gain < largest(known) ** 2 / 4) & jnp.any(known != 0)
+    def _prepare(self, start: Start | None) -> tuple[Self, Start | None, np.dtype]:
+        return super()._prepare(start or Start(self._start()))
 
-    def _scaling(self) -> Scaling:
-        """X has the size c of the known entries and Y has size 1, so scale Y by c.
-
-        Then the variables `(X, c Y)` and the rows `(X - Y X, c (Y Y - Y), c (rank -
-        trace(Y)))` all have size c, and so have the gradient and the multipliers.
-        """
-        known, mask, _ = jax.lax.stop_gradient(self.data)
-        size = jnp.mean(jnp.abs(known), where=mask)
-        size = power_of_two(jnp.where(size > 0, size, 1))
-        factors = jnp.where(jnp.arange(self.cone.dim - 1) < known.size, 1, size)
-        rows = jnp.append(factors, size)
-        x_size, y_size = jnp.full_like(factors, size), jnp.full_like(rows, size)
-        return Scaling(jnp.ones_like(size), 1 / factors, rows, x_size, y_size)
-
-    def _start(self, index: Array) -> Vector:
-        """The leading part of a completion of small nuclear norm, which is feasible.
-
-        Later starts weight the rows and columns at random, which keeps the rank. Every
-        other one takes random combinations of the columns: the leading vectors miss
-        any group of known entries that shares no row or column with the rest.
-        """
+    def _start(self) -> Vector:
+        """The leading part of a completion of small nuclear norm, which is feasible."""
         known, mask, rank = jax.lax.stop_gradient(self.data)
-        rows, columns = known.shape
-        key = jax.random.fold_in(jax.random.key(0), index)
-        noise = jax.random.normal(key, (rows + columns, columns + 1), known.dtype)
-        factors = jnp.exp(noise[:, -1] * (index > 1))
-        weights = jnp.outer(factors[:rows], factors[rows:])
-        X = _impute(weights * known, mask, rank) / weights
-        mixed = matmul(X, noise[:columns, :-1] * (jnp.arange(columns) < rank)[None])
-        U = lapack.svd(jnp.where(index % 2, mixed, X), full_matrices=False)[0]
+        X = _impute(known, mask, rank)
+        U = lapack.svd(X, full_matrices=False)[0]
         U = U * (jnp.arange(U.shape[1]) < rank)[None]
         Y = matmul(U, U.T)
         return jnp.concatenate([matmul(Y, X).ravel(), svec(Y)])

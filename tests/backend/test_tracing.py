@@ -91,3 +91,32 @@ def test_few_numbers_that_stand_for_a_large_matrix_are_optimised(
     monkeypatch.setattr(tracing, "cheap_options", lambda: asked.append(rows) or {})
     tracing.jit(jnp.outer, unoptimised_up_to=1000)(np.ones(rows), np.ones(rows))
     assert asked == [rows] * (not optimised)
+
+
+def test_the_settings_round_an_operation_are_part_of_a_computation():
+    def drawn(flag):
+        def draw(x):
+            with jax.threefry_partitionable(flag):
+                return x + jax.random.uniform(jax.random.key(0), x.shape)
+
+        return tracing.trace(draw, jnp.zeros(3)).computation
+
+    assert drawn(True) == drawn(True) != drawn(False)
+
+
+def test_so_is_what_a_rule_does_for_an_argument_at_rest():
+    def product(factor):
+        def rule(primals, tangents):
+            (x, y), (dx, dy) = primals, tangents
+            at_rest = [
+                isinstance(d, jax.custom_derivatives.SymbolicZero) for d in tangents
+            ]
+            if any(at_rest):
+                return x * y, x * dy if at_rest[0] else factor * y * dx
+            return x * y, x * dy + y * dx
+
+        times = jax.custom_jvp(lambda x, y: x * y)
+        times.defjvp(rule, symbolic_zeros=True)
+        return tracing.trace(lambda x: times(x, jnp.ones(3)), jnp.zeros(3)).computation
+
+    assert product(1.0) == product(1.0) != product(2.0)

@@ -199,3 +199,33 @@ def test_a_printed_problem_shows_its_size_and_its_set():
 def test_bad_input_is_named(fn, lower, upper, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jc.solve(jc.MixedComplementarity(fn, lower, upper))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("far", [[1, 0, 0, 0], [1, 1, -1, 1]])
+def test_a_narrow_box_far_from_the_origin_in_float32(rng, far):
+    F, skew = rng.normal(size=(2, 200, 4, 4))
+    M = np.float32(F @ F.mT / 4 + (skew - skew.mT) / 4 + np.eye(4))
+    q, lower = (
+        np.float32(rng.normal(size=(200, 4))),
+        np.float32(rng.choice([1e4, 1e5], (200, 1)) * far),
+    )
+
+    @jax.jit
+    @jax.vmap
+    def between(M, q, lower):
+        problem = jc.MixedComplementarity(
+            lambda x, _: M @ (x - lower) + q, lower, lower + 1
+        )
+        return jc.solve(problem)
+
+    sol, near = between(M, q, lower), between(M, q, 0 * lower)
+    assert sol.success.all() and near.success.all()
+    x, ulp = (
+        np.asarray(sol.x - lower),
+        np.spacing(np.abs(lower).max(axis=1, keepdims=True)),
+    )
+    assert np.all(np.abs(x - near.x) <= 4 * ulp)
+    # Beside the rounded variables, the others meet their own rows.
+    natural = x - np.clip(x - np.matvec(M, x) - q, 0, 1)
+    assert np.abs(natural[lower == 0]).max(initial=0) < 1e-4

@@ -209,3 +209,12 @@ def test_a_thousand_lambdas_compile_once_in_bounded_memory():
     output = subprocess.check_output([sys.executable, "-c", THOUSAND], text=True)
     compiled, kilobytes = map(int, output.split())
     assert compiled == 1 and kilobytes < 1.5e6
+
+
+def test_a_rule_for_reverse_mode_alone_is_refused_by_name():
+    twice = jax.custom_vjp(lambda x: 2 * x)
+    twice.defvjp(lambda x: (2 * x, None), lambda _, g: (2 * g,))
+    with pytest.raises(TypeError, match=r"`jax\.custom_jvp`"):
+        jc.solve(jc.Complementarity(lambda x, _: twice(x) - 1, jc.Orthant(2)))
+    problem = jc.Complementarity(lambda x, q: x - twice(q), jc.Orthant(2), jnp.ones(2))
+    np.testing.assert_allclose(jc.solve(problem).x, 2)

@@ -4,12 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
-import numpy as np
-
 from ..._cones.rows import Rows
-from ..._linalg.sparse import Costs, Pattern, analyse, fits, with_costs
+from ..._linalg.sparse import Costs, analyse, fits, with_costs
 from ..._linalg.sparse.analysis import MEMORY
-from ..._problem.matrices import Linear, Sparse, is_dense, shape_of, to_dense
+from ..._problem.matrices import Sparse, as_sparse, is_dense, stored_pattern
 from ..equilibration import Scales
 from ..form import Form, is_tiny
 from .blocks import kind_of
@@ -36,7 +34,7 @@ def with_kkt(
     That is sparse or dense as asked, and for None the cheaper on the platform.
     """
     if sparse:
-        form = dataclasses.replace(form, A=_as_sparse(form.A))
+        form = dataclasses.replace(form, A=as_sparse(form.A))
     wanted = sparse or (sparse is None and not is_tiny(form.q.size, form.b.size))
     plan = _plan(form, forced=bool(sparse)) if wanted else None
 
@@ -44,7 +42,7 @@ def with_kkt(
         assert plan is not None
         if not (sparse or _is_cheaper(plan, form, costs)):
             return function(*_dense(form, scales))
-        P = None if form.P is None else _as_sparse(form.P)
+        P = None if form.P is None else as_sparse(form.P)
         return function(dataclasses.replace(form, P=P), SparseKKT(plan, costs))
 
     return function(*_dense(form, scales)) if plan is None else with_costs(on_platform)
@@ -84,7 +82,7 @@ def _plan(form: Form, forced: bool = False) -> Plan | None:
         return None
     if not (forced or form.P is None or isinstance(form.P, Sparse) or is_dense(form.P)):
         return None
-    P = form.P if form.P is None else _pattern(form.P)
+    P = form.P if form.P is None else stored_pattern(form.P)
     roles = Rows(form.cone)
     return plan_of(
         P, form.A.pattern, roles.layout, tuple(kind_of(c) for c, _ in roles.groups)
@@ -102,18 +100,3 @@ def _is_cheaper(plan: Plan, form: Form, costs: Costs) -> bool:
     if plan.size > MEMORY or not _dense_fits(form):
         return plan.size <= MEMORY
     return sparse < dense and sparse + analyse(plan.pattern, costs).seconds < dense
-
-
-def _pattern(matrix: Linear) -> Pattern:
-    if isinstance(matrix, Sparse):
-        return matrix.pattern
-    shape = shape_of(matrix)
-    rows, columns = np.indices(shape).reshape(2, -1)
-    return Pattern(rows, columns, shape)
-
-
-def _as_sparse(matrix: Linear) -> Sparse:
-    """Where no pattern is known, every entry counts as stored."""
-    if isinstance(matrix, Sparse):
-        return matrix
-    return Sparse(_pattern(matrix), to_dense(matrix).ravel())

@@ -90,6 +90,6 @@ PLANTS = {
     "double integrator": Plant(np.eye(2, k=1), np.eye(2)[:, 1:], np.eye(2)),
     "5 states, all measured": _random(0, 5, 2, 5),
     "4 states, discrete time": _random(1, 4, 2, 4, discrete=True),
-    "4 states, 2 outputs": _random(2, 4, 2, 2, shift=-0.5),
+    "4 states, 2 outputs": _random(2, 4, 2, 2, shift=-1),
     "6 states, 3 outputs": _random(3, 6, 2, 3, shift=-0.5),
 }

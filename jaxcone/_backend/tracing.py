@@ -6,20 +6,21 @@ millisecond or so, into its present values and a static computation that compare
 content.
 """
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTree
 
 from .._arrays import is_traced
-from .executables import cheap_options, launch
 from .fingerprint import fingerprint
 from .platforms import is_on_cpu
 
@@ -31,6 +32,8 @@ _KEPT = 16
 memory maps that Linux allows a process, and its derivatives take as many again."""
 _LIGHT = 10_000
 """The numbers that a user's function may compute in a small call."""
+_unoptimised = [False]
+"""The last entry says whether every call counts as small, in every thread."""
 
 
 class Split(eqx.Module):
@@ -171,13 +174,13 @@ def jit(
             optimisations, as Python's share of it outweighs the compiled code's.
     """
 
-    def fresh(unoptimised: bool, computations: tuple = ()) -> Callable:
+    def fresh(small: bool, computations: tuple = ()) -> Callable:
         def run(arguments: Split) -> Split:
             positional, named = arguments.joined()
             return Split(function(*positional, **named))  # pyright: ignore[reportCallIssue]
 
         run.__name__ = function.__name__
-        return jax.jit(run, compiler_options=cheap_options() if unoptimised else None)
+        return jax.jit(run, compiler_options=_cheap_options() if small else None)
 
     lasting, recent = functools.cache(fresh), functools.lru_cache(_KEPT)(fresh)
 
@@ -189,13 +192,34 @@ def jit(
         split = Split(arguments)
         small = _is_small(split.arrays, computations, unoptimised_up_to)
         jitted = recent(small, computations) if computations else lasting(small)
-        results = launch(function, jitted, split)
+        results = jitted(split)
         # The caller may overwrite a NumPy argument as soon as this returns.
         return (
             results if is_traced(results) else jax.block_until_ready(results)
         ).joined()
 
     return wrapped
+
+
+@contextlib.contextmanager
+def unoptimised(wanted: bool) -> Iterator[None]:
+    """A context in which the time to compile matters more than the time to run."""
+    _unoptimised.append(wanted)
+    try:
+        yield
+    finally:
+        _unoptimised.pop()
+
+
+def _cheap_options() -> dict[str, Any]:
+    """Options under which XLA compiles sooner for a CPU, and its kernels run slower."""
+    options = {
+        "xla_backend_optimization_level": 0,
+        "xla_llvm_disable_expensive_passes": True,
+    }
+    if jaxlib.version.__version__.startswith("0.10."):
+        options["xla_cpu_use_fusion_emitters"] = False  # Later versions have no others.
+    return options
 
 
 def _is_small(arrays: list, computations: tuple[_Computation, ...], most: int) -> bool:
@@ -205,7 +229,8 @@ def _is_small(arrays: list, computations: tuple[_Computation, ...], most: int) -
     arrays = [array for array in arrays if array is not None]
     # A solver may factor a matrix with a row for each entry of the longest vector.
     longest = max((length for array in arrays for length in array.shape), default=0)
-    if not 0 < sum(array.size for array in arrays) <= most or longest**2 > 4 * most:
+    few = 0 < sum(array.size for array in arrays) <= most and longest**2 <= 4 * most
+    if not (few or _unoptimised[-1]):
         return False
     # Only inside `jit` does a constant become a tracer, and JAX refuses options there.
     return not is_traced(jax.device_put(0)) and is_on_cpu(arrays)

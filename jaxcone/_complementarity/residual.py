@@ -177,8 +177,7 @@ def errors_at(
         error = jnp.abs(u - within.over(unit).project(u - v))
         error = jnp.maximum(error, hidden_error(u, y, sizes)) - jnp.minimum(rho, limit)
         if within.offset is not None:
-            grain = eps * jnp.abs(within.offset)
-            error -= excused * (grain / unit + divide(J.times(grain), Y))
+            error -= excused * divide(J.times(eps * jnp.abs(within.offset)), Y)
         residual = jnp.max(jnp.maximum(error, tol * rho / limit))
         defined = jnp.all(jnp.isfinite(u + y + Y)) & within.has_points()
         return jnp.where(defined, residual, jnp.inf), jnp.max(rho)

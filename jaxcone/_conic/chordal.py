@@ -34,6 +34,9 @@ from .._problem.matrices import Sparse, as_sparse, symmetric_part, times
 from .form import Triple
 from .problem import ConicProgram
 
+SOLVES = 8
+"""Those that refine each step. The variables u are seldom unique, which costs the factors
+some directions near a solution."""
 _GAIN = 4
 """The factor that decomposition must be predicted to gain, as it may take more steps."""
 
@@ -248,7 +251,7 @@ def _shifted(M: Matrix, least: jax.Array) -> Matrix:
     A step of elimination rounds by `eps / sqrt(shift)`, which must stay below the shift.
     """
     size = jnp.maximum(largest(M), float(jnp.finfo(M.dtype).tiny) ** 0.5)
-    shift = epsilon(M.dtype) ** (2 / 3) * size + 2 * jnp.maximum(-least, 0)
+    shift = epsilon(M.dtype) ** (2 / 3) * size + 1.25 * jnp.maximum(-least, 0)
     return jnp.pad(M + shift * jnp.eye(len(M), dtype=M.dtype), (0, 1))
 
 

@@ -121,6 +121,8 @@ class Loop(eqx.Module):
     kkt: AbstractKKT
     path: CentralPath
     limits: Limits
+    solves: int | None = eqx.field(static=True, default=None)
+    """Those of each step, if the factorisation's usual number is too few."""
 
     @property
     def accuracy(self) -> Accuracy:
@@ -183,7 +185,7 @@ class Loop(eqx.Module):
         # The shift hides equalities that are inconsistent within the tolerance, as those
         # of rounded data are. Conjugate residuals would undo it.
         plain = bool(scales.precision != tau.dtype) or settings.proximal > 0
-        point, tau, kappa = take(step, form, self.kkt, plain)
+        point, tau, kappa = take(step, form, self.kkt, plain, self.solves)
         return Point(*balance.unscale(point), tau, kappa)
 
     def _judge(

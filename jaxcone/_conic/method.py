@@ -21,7 +21,7 @@ from .._newton.status import Status
 from .._problem.base import AbstractMethod, Outcome
 from .admm import admm_start
 from .certificates import Certificate, certify, is_certificate
-from .chordal import Decomposed, decomposed
+from .chordal import SOLVES, Decomposed, decomposed
 from .convexity import convexity_of, is_saddle
 from .form import Form, Point
 from .interior_point import CentralPath
@@ -110,9 +110,8 @@ class PathFollowing(AbstractMethod):
         else:
             # The errors of the cliques add up in the caller's block.
             tol = max(limits.tol / 10, 4 * epsilon(problem._scales.precision))
-            outcome = self._run_directly(
-                program, start, dataclasses.replace(limits, tol=tol)
-            )
+            finer = dataclasses.replace(limits, tol=tol)
+            outcome = self._run_directly(program, start, finer, SOLVES)
         point, claim = lifted.answer(outcome.answer), outcome.status
 
         def check(claimed: Certificate) -> Certificate:
@@ -130,9 +129,13 @@ class PathFollowing(AbstractMethod):
         return Outcome(answer, status, outcome.steps, outcome.history)
 
     def _run_directly(
-        self, problem: ConicProgram, start: Start | None, limits: Limits
+        self,
+        problem: ConicProgram,
+        start: Start | None,
+        limits: Limits,
+        solves: int | None = None,
     ) -> Outcome:
-        run = partial(self._run_with, problem, start, limits)
+        run = partial(self._run_with, problem, start, limits, solves)
         return with_kkt(run, problem._form, problem._scales, self.sparse)
 
     def _run_with(
@@ -140,6 +143,7 @@ class PathFollowing(AbstractMethod):
         problem: ConicProgram,
         start: Start | None,
         limits: Limits,
+        solves: int | None,
         form: Form,
         kkt: AbstractKKT,
     ) -> Outcome:
@@ -160,7 +164,7 @@ class PathFollowing(AbstractMethod):
                 guess = when(cold, lambda at: admm_start(form, scales, kkt, *at), guess)
                 started |= cold
 
-        loop = Loop(form, scales, kkt, CentralPath.of(form, scales), limits)
+        loop = Loop(form, scales, kkt, CentralPath.of(form, scales), limits, solves)
         result = run_passes(loop, guess, started, convex)
         progress, certificate = result.progress, result.certificate
         certified = certificate.status != RUNNING

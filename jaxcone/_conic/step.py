@@ -82,8 +82,14 @@ class Either(AbstractStep):
         )
 
 
-def take(step: AbstractStep, form: Form, kkt: AbstractKKT, plain: Flag | bool) -> Moved:
-    """Factor, solve and move. `plain` is that of the refinement."""
+def take(
+    step: AbstractStep,
+    form: Form,
+    kkt: AbstractKKT,
+    plain: Flag | bool,
+    solves: int | None,
+) -> Moved:
+    """Factor, solve and move. `plain` and `solves` are those of the refinement."""
     factors, (rx, ry) = (
         kkt.factor(form, step.scaling),
         form.errors(step.point, step.tau),
@@ -102,7 +108,8 @@ def take(step: AbstractStep, form: Form, kkt: AbstractKKT, plain: Flag | bool) -
         u, theta = jnp.split(step, [rhs.size])
         return factors.times(u) - theta * border.column
 
-    solution = refined(image, correction, rhs, last, kkt.solves, kkt.memory, plain)
+    effort = (kkt.solves, kkt.memory) if solves is None else (solves, solves - 1)
+    solution = refined(image, correction, rhs, last, *effort, plain)
     dx, u, theta = jnp.split(solution, [rx.size, rhs.size])
     dy = step.scaling.transposed(u)
     return step.moved(errors, Direction(dx, u, dy, theta.reshape(()), form.times_A(dx)))

@@ -1,12 +1,12 @@
 """The setting in which a command computes: its cache, and its display on a terminal."""
 
 import argparse
+import functools
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
-from ._cache import open_cache
+from ._cache import cached
 
 
 @contextmanager
@@ -17,19 +17,14 @@ def working(
 
     Yields a function that takes a new `description`, `completed` and `total` to show.
     """
-    from .._backend.executables import keeping_executables
+    from .._backend.tracing import unoptimised
 
-    with _display(activity) as show:
-
-        @contextmanager
-        def compiling() -> Iterator[None]:
-            show(note="compiling")
-            yield
-            show(note="")
-
-        cache = None if arguments.no_cache else open_cache()
-        with keeping_executables(cache, compiling, optimise=not small):
-            yield show
+    with (
+        _display(f"compiling and {activity}") as show,
+        cached(not arguments.no_cache),
+        unoptimised(small),
+    ):
+        yield show
 
 
 @contextmanager
@@ -49,13 +44,8 @@ def _display(activity: str) -> Iterator[Callable[..., None]]:
         progress.BarColumn(),
         progress.TimeElapsedColumn(),
         progress.TimeRemainingColumn(),
-        progress.TextColumn("{task.fields[note]}"),
         console=Console(stderr=True),
         transient=True,
     ) as bar:
-        task = bar.add_task(activity, total=None, note="")
-
-        def show(**changes: Any) -> None:
-            bar.update(task, refresh="note" in changes, **changes)
-
-        yield show
+        task = bar.add_task(activity, total=None)
+        yield functools.partial(bar.update, task)

@@ -29,6 +29,7 @@ _KEYWORD = re.compile(
     r"|(NAME|OBJSENSE|OBJNAME|QSECTION|QCMATRIX|CSECTION)(?!\S))",
     re.I,
 )
+_BARE_EXPONENT = re.compile(r"(?<!\S)([+-]?\d*+\.\d++)([+-]\d++)(?!\S)")
 _OPTIONS = {
     "log_to_console": False,
     # The widest range of coefficients that HiGHS can be told to keep.
@@ -48,7 +49,7 @@ def read_mps(lines: list[str]) -> Program:
     sections = _find_sections(lines)
     _check_sections(lines, sections)
     _check_objective(lines, sections)
-    model = _read_model(lines)
+    model = _read_model(_spelt_for_highs(lines, sections))
     lp, hessian = model.lp_, model.hessian_
     if any(kind.name != "kContinuous" for kind in lp.integrality_):
         raise FileError("integer and semicontinuous variables are not supported")
@@ -60,11 +61,7 @@ def read_mps(lines: list[str]) -> Program:
     _check_quadratic(lines, sections)
 
     q, lower, upper = map(np.array, (lp.col_cost_, lp.col_lower_, lp.col_upper_))
-    if (doubtful := (lower == 0) & (upper < 0)).any():
-        raise FileError(
-            f"{quote(lp.col_names_[np.argmax(doubtful)])} has a negative upper bound, "
-            "so its lower bound may be 0 or -infinity; state it with LO or MI"
-        )
+    _check_bounds(lines, sections, lp.col_names_, (lower == 0) & (upper < 0))
     if not np.isfinite(np.r_[q, lp.offset_]).all():
         raise FileError("the objective is not finite")
     A, b, blocks = with_bounds(
@@ -77,6 +74,23 @@ def read_mps(lines: list[str]) -> Program:
         triangle = _matrix(hessian, (n, n))
         P = triangle + scipy.sparse.tril(triangle, -1).T
     return Program(q, A, b, blocks, P, lp.offset_, lp.sense_.name == "kMaximize")
+
+
+def _spelt_for_highs(lines: list[str], sections: _Sections) -> list[str]:
+    """HiGHS wants a name for a set of ranges, and a letter before an exponent."""
+    lines = lines.copy()
+    numeric = "COLUMNS", "RHS", "RANGES", "BOUNDS", *_QUADRATIC
+    for section in numeric:
+        for number, row in _fields(lines, sections, section):
+            if section == "RANGES" and not len(row) % 2:
+                row.insert(0, "RANGE")
+                lines[number - 1] = " " + " ".join(row)
+            if _BARE_EXPONENT.search(lines[number - 1]):
+                # The values are the last field and, in a line of two, the third last.
+                for k in (-1, -3) if section != "BOUNDS" and row[3:] else (-1,):
+                    row[k] = _BARE_EXPONENT.sub(r"\1e\2", row[k])
+                lines[number - 1] = " " + " ".join(row)
+    return lines
 
 
 def _read_model(lines: list[str]) -> Any:
@@ -219,6 +233,20 @@ def _check_names(lines: list[str], sections: _Sections, columns: list[str]) -> N
             if name == "BOUNDS" and label in variables:
                 cause = f"{quote(label)} names both a set of bounds and a variable"
                 raise FileError(cause, number)
+
+
+def _check_bounds(
+    lines: list[str], sections: _Sections, columns: list[str], crossed: np.ndarray
+) -> None:
+    """Refuse a negative upper bound over a lower one that is 0 only by default."""
+    entries = _fields(lines, sections, "BOUNDS")
+    stated = {row[-2] for _, row in entries if row[0] in ("LO", "FX")}
+    for name in (columns[k] for k in np.flatnonzero(crossed)):
+        if name not in stated:
+            raise FileError(
+                f"{quote(name)} has a negative upper bound, so its lower bound may be "
+                "0 or -infinity; state it with LO or MI"
+            )
 
 
 def _check_quadratic(lines: list[str], sections: _Sections) -> None:

@@ -1,9 +1,9 @@
 """From a path to bytes, and from bytes to lines of text."""
 
 import bz2
-import codecs
 import gzip
 import io
+import json
 import lzma
 import os
 import re
@@ -18,13 +18,6 @@ from ._errors import FileError, parsing
 _COMPRESSORS = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
 _CHUNK = 2**22
 
-# UTF-32 stands first because its mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _FOREIGN = {
     rb"\x80[\x02-\x05]": "a pickle, which is never loaded; save it with numpy.save",
     rb"\x89HDF": "an HDF5 file, such as FCLIB's or MATLAB's -v7.3, which is not "
@@ -43,6 +36,12 @@ _TO_ASCII = {
     **dict.fromkeys(map(ord, "\u201c\u201d"), ord('"')),
     **dict.fromkeys(map(ord, "\u0085\u2028\u2029"), ord("\n")),
     **dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff")),  # invisible
+}
+# A byte outside UTF-8 stands for its character in Windows-1252. Code pages agree on
+# dashes, quotes and spaces, and differ in labels and comments, which are dropped.
+_TO_ASCII |= {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace").translate(_TO_ASCII)
+    for byte in range(128, 256)
 }
 
 
@@ -92,11 +91,16 @@ def open_archive(data: bytes) -> zipfile.ZipFile:
 
 
 def decode_lines(data: bytes) -> list[str]:
-    """Decode text in any common encoding, with any line ends."""
+    """The lines of a text in UTF-8, -16 or -32, or in a Windows code page."""
     for magic, description in _FOREIGN.items():
         if re.match(magic, data, re.DOTALL):
             raise FileError(f"this is {description}")
-    text = _decode(data).rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
+    encoding = json.detect_encoding(data)
+    with parsing(f"{encoding.upper()} text"):
+        text = data.decode(encoding, "surrogateescape")
+    # In the code pages of East Asia, a bar can be the second byte of a character.
+    text = re.sub("[\udc80-\udcff][|]", "\ufffd", text)
+    text = text.rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
     head = text[:4096]
     if len(re.findall(r"[\x00-\x08\x0e-\x1a]", head)) > 1 + len(head) // 20:
         raise FileError("this is neither text nor a supported binary format")
@@ -112,25 +116,3 @@ def decode_lines(data: bytes) -> list[str]:
 def plain(text: str) -> str:
     """Replace typographic signs, quotes and digits by their ASCII forms."""
     return text if text.isascii() else text.translate(_TO_ASCII)
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((e for mark, e in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None:
-        # Without a mark, UTF-16 shows by a zero in every other byte.
-        even, odd = data[:4096:2], data[1:4096:2]
-        if odd.count(0) > len(odd) / 2 > even.count(0):
-            encoding = "utf-16-le"
-        elif even.count(0) > len(even) / 2 > odd.count(0):
-            encoding = "utf-16-be"
-    if encoding is not None:
-        with parsing(f"{encoding.upper()} text"):
-            return data.decode(encoding)
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Code pages differ only in labels and comments, which are dropped, so there
-        # is no need to know the right one. But in those of East Asia a bar can be the
-        # second byte of a character, and so is no proof of a new cell.
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-        return re.sub(r"[^\0-\x7f]\|", "\ufffd", text)

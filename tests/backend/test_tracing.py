@@ -88,7 +88,7 @@ def test_few_numbers_that_stand_for_a_large_matrix_are_optimised(
     rows, optimised, monkeypatch, on_cpu
 ):
     asked = []
-    monkeypatch.setattr(tracing, "cheap_options", lambda: asked.append(rows) or {})
+    monkeypatch.setattr(tracing, "_cheap_options", lambda: asked.append(rows) or {})
     tracing.jit(jnp.outer, unoptimised_up_to=1000)(np.ones(rows), np.ones(rows))
     assert asked == [rows] * (not optimised)
 

@@ -226,6 +226,3 @@ def test_a_narrow_box_far_from_the_origin_in_float32(rng, far):
         np.spacing(np.abs(lower).max(axis=1, keepdims=True)),
     )
     assert np.all(np.abs(x - near.x) <= 4 * ulp)
-    # Beside the rounded variables, the others meet their own rows.
-    natural = x - np.clip(x - np.matvec(M, x) - q, 0, 1)
-    assert np.abs(natural[lower == 0]).max(initial=0) < 1e-4

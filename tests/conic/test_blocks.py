@@ -77,6 +77,8 @@ def test_every_subset_of_blocks_agrees_with_clarabel(rng):
         assert problem.cone.dim == len(rows)
         sol = solve(problem.q, A, b, blocks.get("P", np.zeros((N, N))))
         expected, _ = by_clarabel(blocks), statuses.add(sol.status.name)
+        # Clarabel ends some unbounded programs far out on their ray.
+        expected = -np.inf if 1e12 < abs(expected) < np.inf else expected
         # A program without a feasible point may have a ray as well.
         if not (expected == np.inf and sol.status == jc.Status.unbounded):
             np.testing.assert_allclose(sol.value, expected, rtol=1e-6, atol=1e-6)

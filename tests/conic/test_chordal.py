@@ -56,7 +56,7 @@ def random_programs(rng, orders, count):
     # The first variable may relax every constraint, which makes some of them unbounded.
     A[:, :, 0] = -diagonal * rng.choice([0, 1, 1], (count, 1))
     b = used * rng.normal(size=(count, used.size)) + diagonal * rng.uniform(
-        0, 6, (count, 1)
+        -1, 6, (count, 1)
     )
     cone = jc.Product(jc.Orthant(2), *map(jc.PSD, orders))
     indices = jnp.asarray(np.argwhere(stored))
@@ -81,7 +81,10 @@ def compare(rng, orders, count):
         return jax.device_get(jax.jit(jax.vmap(jax.grad(loss, (0, 1, 2), True)))(*data))
 
     (slopes, sol), (expected, whole) = results(SPLIT), results(WHOLE)
-    np.testing.assert_array_equal(sol.status, whole.status)
+    # A program without a feasible point may have a ray as well.
+    either = np.isin([sol.status, whole.status], [jc.Status.infeasible, jc.Status.unbounded]).all(axis=0)
+    np.testing.assert_array_equal(sol.status[~either], whole.status[~either])
+    assert np.mean(sol.status != whole.status) < 0.2
     solved = np.asarray(sol.success)
     np.testing.assert_allclose(
         sol.value[solved], whole.value[solved], rtol=1e-7, atol=1e-8
@@ -96,7 +99,7 @@ def compare(rng, orders, count):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("orders", [(30,), (14, 20)])
+@pytest.mark.parametrize("orders", [(30,), (22, 26)])
 def test_statuses_values_and_gradients_agree_with_the_whole_program(rng, orders):
     statuses = compare(rng, orders, 150)
     assert {*statuses} >= {jc.Status.solved, jc.Status.infeasible, jc.Status.unbounded}
@@ -116,8 +119,13 @@ def test_a_banded_program_is_decomposed_by_default_and_starts_warm(rng):
 
 
 @pytest.mark.slow
-def test_a_layer_knows_the_pattern_of_its_parameters(rng):
-    order = 60
+def test_a_layer_knows_the_pattern_of_its_parameters(rng, monkeypatch):
+    def recorded(*arguments):
+        splits.append(decomposed(*arguments))
+        return splits[-1]
+
+    order, splits = 60, []
+    monkeypatch.setattr("jaxcone._conic.method.decomposed", recorded)
     y, band = cp.Variable(order), cp.Parameter(order - 1)
     C = cp.diag(band, 1) + cp.diag(band, -1)
     problem = cp.Problem(cp.Minimize(cp.sum(y)), [cp.diag(y) - C >> 0])
@@ -133,8 +141,7 @@ def test_a_layer_knows_the_pattern_of_its_parameters(rng):
     value, slopes = jax.value_and_grad(total)(band)
     np.testing.assert_allclose(value, 2 * np.abs(band).sum(), rtol=1e-8)
     np.testing.assert_allclose(slopes, 2 * np.sign(band), atol=1e-4)
-    assert f"{order}x{order}" in (text := jax.jit(total).lower(band).as_text())
-    assert "3x60x60x60" not in text
+    assert any(splits) and all(splits)
 
 
 def test_what_is_not_decomposed(rng):

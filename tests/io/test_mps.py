@@ -182,3 +182,24 @@ def test_without_highspy(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "highspy", None)
     with pytest.raises(ImportError, match="pip install highspy"):
         read(LP)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        LP.replace(" range most", " most"),
+        LP.replace(" range most", " most").replace(" rhs ", " "),
+        LP.replace("most 4", "most 0.04+002").replace("cost 1.5", "cost 0.15+001"),
+        LP.replace("x 5", "x 0.5+001").replace("most 3", "most .3+001"),
+    ],
+)
+def test_unnamed_sets_and_exponents_without_a_letter(read, spelling):
+    found, clean = read(spelling), read(LP)
+    assert found.blocks == clean.blocks and np.array_equal(found.A, clean.A)
+    np.testing.assert_array_equal(np.r_[found.q, found.b], np.r_[clean.q, clean.b])
+
+
+def test_crossed_bounds_that_are_stated_make_an_infeasible_program(read):
+    found = read(LP.replace(" UP bound x 5", " LO bound x 0\n UP bound x -3"))
+    rows = {(*row, b) for row, b in zip(found.A, found.b, strict=True)}
+    assert {(1, 0, -3), (-1, 0, 0)} <= rows  # x <= -3 and -x <= 0

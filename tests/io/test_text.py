@@ -64,7 +64,8 @@ def test_every_form_reads_back(
     if header:
         rows.insert(0, [""] * labels + names)
     lines = [title] * bool(title) + [delimiter.join(row) for row in rows]
-    result = read(compress(end.join(lines).encode(encoding)))
+    mark = "\ufeff" * (encoding == "utf-16-be" and not lines[0][:2].isascii())
+    result = read(compress((mark + end.join(lines)).encode(encoding)))
     assert result.dtype == np.float64
     np.testing.assert_array_equal(result, matrix)
 
@@ -234,7 +235,7 @@ def test_data_that_resembles_labels_is_kept(read, text, expected):
         ("1 2\n3 \x1b[31m", r"'\\x1b\[31m' is not a number"),
         (b"\xe0|1|2\n\xe1|3|4", "line 1.*not a number"),
         ("1 2\n3 4".encode("utf-16")[:-1], "UTF-16 text is damaged"),
-        (bytes(range(256)), "neither text nor"),
+        (bytes(range(2, 256)), "neither text nor"),
     ],
 )
 def test_faults_are_named(read, text, message):

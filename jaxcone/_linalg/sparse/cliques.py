@@ -14,6 +14,10 @@ import numpy as np
 from .ordering import trees
 from .pattern import Indices, Pattern
 
+_SEPARATOR = 3e-4
+"""The most seconds of a step that it is worth spending to have one separator less. Where
+the multiplier is nearly singular on one, rounding takes a direction from the factors, and
+refinement recovers only a few. The worth grows with the square of the order up to 1,000."""
 _MOST_ORDERS = 3
 _PER_ORDER = 1.2
 """Each further order is compiled on its own, and must save a sixth of the cost."""
@@ -43,9 +47,8 @@ def cliques_of(pattern: Pattern) -> list[Clique]:
     for node in range(n):
         for child in sorted(children[node], key=lambda child: -counts[child]):
             order = own[node] + counts[node]
-            if cost(order + own[child]) <= cost(order) + cost(
-                own[child] + counts[child]
-            ):
+            apart = cost(order) + cost(own[child] + counts[child])
+            if cost(order + own[child]) <= apart + _SEPARATOR * min(n / 1000, 1) ** 2:
                 own[node], owners[child] = own[node] + own[child], node
         children[parents[node]].append(node)
     for node in reversed(range(n)):

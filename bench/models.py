@@ -1,4 +1,4 @@
-"""Value and gradient of eleven CVXPY models, beside the fastest peer that is right."""
+"""Value and gradient of seventeen CVXPY models, beside the fastest peer that is right."""
 
 import subprocess
 import time
@@ -31,11 +31,8 @@ def layer_of(model, solver):
         from jaxcone.cvxpy import CvxpyLayer
 
         return CvxpyLayer(*arguments)
-    from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
     from cvxpylayers.jax import CvxpyLayer
 
-    # Otherwise cvxpylayers 1.2 drops the cones that CVXPY 1.9 puts directly on variables.
-    MOREAU.DIR_CONE_KINDS = frozenset()
     return CvxpyLayer(*arguments, **PEERS[solver])
 
 
@@ -115,11 +112,10 @@ def run(options):
     header = ["model", "microseconds", "best peer", "its microseconds", "speed-up"]
     header += ["errors", "peak MB", "compile seconds"]
     header += ["its errors", "its peak MB", "its compile seconds"]
-    for batch in (32,) if options.quick else (32, 1, 512):
-        rows = [compare(name, batch, options.quick or batch != 32) for name in MODELS]
-        for label, chosen in ("first eight", rows[:8]), ("all", rows[:]):
-            mean = np.exp(np.mean(np.log([row[4] for row in chosen if row[4]])))
-            rows.append([f"geometric mean, {label}", *[None] * 3, mean, *[None] * 6])
+    for batch in (32, 1, 512) if options.full else (32,):
+        rows = [compare(name, batch, not options.full) for name in MODELS]
+        mean = np.exp(np.mean(np.log([row[4] for row in rows if row[4]])))
+        rows.append(["geometric mean", *[None] * 3, mean, *[None] * 6])
         yield Table(f"models_{batch}", header, rows)
         if batch == 32 and not options.quick:
             yield growth()

@@ -73,7 +73,7 @@ class Search(NamedTuple):
     best: Vector
     residual: Scalar
     status: Int[Array, ""]
-    count: Count
+    tally: Count
     restarts: Int[Array, ""]
     """-1 until the start has been assessed."""
     polishes: Int[Array, ""]
@@ -110,7 +110,7 @@ def run_attempts(steps: Steps, start: Vector, restarts: int) -> Search:
 
 def _turn(steps: Steps, search: Search, most: int) -> Search:
     problem, tol, first = steps.problem, steps.limits.tol, search.restarts < 0
-    descent = steps.run(search.attempt, search.x, search.count, search.polishes == 1)
+    descent = steps.run(search.attempt, search.x, search.tally, search.polishes == 1)
     row = jnp.asarray(_table(most))[jnp.maximum(search.restarts, 0)]
     at = problem._expand(descent.x)
     found = problem._errors(at, descent.stuck & (row == _Restart.linearised))
@@ -133,7 +133,7 @@ def _turn(steps: Steps, search: Search, most: int) -> Search:
         descent.solved, code(Status.stalled), code(Status.linear_solve_failed)
     )
     status = jnp.where(restarts > most, status, RUNNING)
-    spent = descent.count.steps >= steps.limits.max_steps
+    spent = descent.tally.steps >= steps.limits.max_steps
     status = jnp.where(spent, code(Status.max_steps), status)
     done = (residual <= tol) & (spent | ~polishing | (found.strict <= tol))
     status = jnp.where(done, code(Status.solved), status)
@@ -150,7 +150,7 @@ def _turn(steps: Steps, search: Search, most: int) -> Search:
     due = ~stays & (row == _Restart.bracketed) & (status == RUNNING)
     attempt, x = when(due, lambda pair: _bracketed(problem, *pair), (attempt, x))
 
-    count, history = descent.count
+    count, history = descent.tally
     if history is not None:
         kind = jnp.where(stays, history.kind[count], code(StepKind.restart))
         history = history._after(count, found.residual, kind)

@@ -95,7 +95,7 @@ class SmoothingNewton(AbstractMethod):
             certificate = Answer(answer.x, overlap, answer.s, answer.value)
             answer = select(jnp.any(overlap > 0), certificate, answer)
             status = jnp.where(jnp.any(overlap > 0), code(Status.infeasible), status)
-        return Outcome(answer, status, *search.count, search.residual)
+        return Outcome(answer, status, *search.tally, search.residual)
 
     def _equation(
         self, problem: AbstractComplementarity, answer: Answer

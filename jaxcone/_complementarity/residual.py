@@ -226,8 +226,8 @@ def _linearised(
     spread = _spread(within, at, columns)
     rows, uneven = spread * rows, jnp.any(spread > 1)
     M = rows[:, None] * J.signed * columns[None]
-    sizes = None if within.offset is None else jnp.abs(within.offset)
-    found = solve_linearised(M, u, rows * y, within.linearise, needed, offset=sizes)
+    offset = None if within.offset is None else jnp.abs(within.offset)
+    found = solve_linearised(M, u, rows * y, within.linearise, needed, offset=offset)
     # The rounding errors of a heavy row send the first step astray, from any x.
     last = jnp.minimum(found.distance, jnp.abs(found.point - u))
     distance = jnp.where(uneven & found.settled, last, found.distance)

@@ -74,7 +74,7 @@ class Descent(NamedTuple):
 
     attempt: Attempt
     x: Vector
-    count: Count
+    tally: Count
     progress: Progress
     solved: Flag
     """Whether the last linear system was."""
@@ -99,7 +99,7 @@ class Steps(eqx.Module):
         idle, no = attempt.t == 0, jnp.array(False)
         start = Descent(attempt, x, count, Progress.start(attempt.t), ~no, idle, no)
         return jax.lax.while_loop(
-            lambda d: ~(d.near | d.stuck) & (d.count.steps < self.limits.max_steps),
+            lambda d: ~(d.near | d.stuck) & (d.tally.steps < self.limits.max_steps),
             lambda d: self._step(d, finest),
             in_lanes(start),
         )
@@ -155,7 +155,7 @@ class Steps(eqx.Module):
         aim = jnp.where(finest, 0, max(_ROOM * self.limits.tol, 4 * epsilon(t.dtype)))
         near = natural <= jnp.where(progress.stalled(1), self.limits.tol, aim)
 
-        steps, history = descent.count.steps + 1, descent.count.history
+        steps, history = descent.tally.steps + 1, descent.tally.history
         kind = jnp.where(trial.length == 1, code(StepKind.path), code(StepKind.damped))
         count = Count(steps, history and history._after(steps, natural, kind))
         return Descent(

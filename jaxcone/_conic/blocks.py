@@ -28,9 +28,8 @@ def diagonal(values: Vector) -> Linear:
     """The matrix with this diagonal."""
     if values.size <= _DENSE_DIAGONAL:
         return jnp.diag(values)
-    return _sparse(
-        values, np.repeat(np.arange(values.size)[:, None], 2, 1), (values.size,) * 2
-    )
+    places = np.repeat(np.arange(values.size)[:, None], 2, 1)
+    return _sparse(values, places, (values.size, values.size))
 
 
 def stacked(
@@ -59,7 +58,7 @@ def stacked(
                 "`cones` must be a list of triples (F, g, K), for F x + g in K."
             )
         names = (f"cones[{k}][{place}]" for place in range(3))
-        F, g = _checked((next(names), next(names)), *triple[:2], q)
+        F, g = _checked((next(names), next(names)), triple[0], triple[1], q)
         if (cone := as_cone(next(names), triple[2])).dim != g.size:
             raise ValueError(
                 f"`cones[{k}]` has {g.size} rows, but {cone} has {cone.dim}."

@@ -266,7 +266,7 @@ def _completed(block: _Block, Y: Matrix) -> Matrix:
         _shifted(Y, least)[grid],
         ~block.own & (block.nodes < block.order),
     )
-    weights = jax.vmap(_solve_on)(separators, known, known)
+    weights = jax.vmap(_solve_on)(jnp.asarray(separators), known, known)
 
     def extend(Y: Matrix, clique: tuple) -> tuple[Matrix, None]:
         nodes, own, known, weights = clique

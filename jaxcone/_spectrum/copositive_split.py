@@ -80,7 +80,7 @@ def _forms(cone: AbstractCone, dtype: np.dtype) -> Float[Array, "count n n"]:
         return rows[0], rows.T @ (signs[:, None] * rows)
 
     for cones, where in blocks.round:
-        axis, form = jax.vmap(of_round)(cones, where)
+        axis, form = jax.vmap(of_round)(cones, jnp.asarray(where))
         axes.append(axis)
         forms.append(form)
     axes = jnp.concatenate(axes)

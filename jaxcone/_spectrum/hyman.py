@@ -96,7 +96,7 @@ def roots_of(M: Square, order: Array | int, noise: Scalar, boundary: bool) -> Ro
     x *= jax.lax.rsqrt(jnp.sum(x * x, axis=1))[:, None]
     simple = jnp.all(apart | ~pairs) & jnp.all(jnp.isfinite(radii) | ~live)
     radii = jnp.where(live, radii, 0)
-    return Roots(z, radii, live & (jnp.abs(z.imag) <= radii), x, simple)
+    return Roots(z, radii, (jnp.abs(z.imag) <= radii) & live, x, simple)
 
 
 def _square(z: Array) -> Array:
@@ -123,7 +123,7 @@ def _hessenberg(M: Square) -> tuple[Square, Square]:
         return both - jnp.pad(w, (0, n))[:, None] * rows[None], None
 
     masks = identity[:-2], identity[1:-1], np.triu(1 - identity)[:-2]
-    both = jax.lax.scan(reflect, jnp.concatenate([M, identity]), masks)[0]
+    both = jax.lax.scan(reflect, jnp.concatenate([M, identity]), masks)[0]  # pyright: ignore[reportArgumentType]
     return both[:n], both[n:]
 
 

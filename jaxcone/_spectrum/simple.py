@@ -161,7 +161,7 @@ def _on_orthant(A: Square, noise: float) -> _Pairs:
     for width, chosen in (half, orders <= half), (n, orders > half):
         if chosen.any():
             indices = np.argsort(~supports[chosen], axis=1, kind="stable")
-            parts.append(jax.vmap(partial(on_support, width))(indices, orders[chosen]))
+            parts.append(jax.vmap(partial(on_support, width))(indices, orders[chosen]))  # pyright: ignore[reportArgumentType]
     vectors, kept, certain = zip(*parts, strict=True)
     return _Pairs(
         jnp.concatenate([x.reshape(-1, n) for x in vectors]),

@@ -82,7 +82,9 @@ def compare(rng, orders, count):
 
     (slopes, sol), (expected, whole) = results(SPLIT), results(WHOLE)
     # A program without a feasible point may have a ray as well.
-    either = np.isin([sol.status, whole.status], [jc.Status.infeasible, jc.Status.unbounded]).all(axis=0)
+    either = np.isin(
+        [sol.status, whole.status], [jc.Status.infeasible, jc.Status.unbounded]
+    ).all(axis=0)
     np.testing.assert_array_equal(sol.status[~either], whole.status[~either])
     assert np.mean(sol.status != whole.status) < 0.2
     solved = np.asarray(sol.success)

@@ -1,6 +1,6 @@
-"""Write the files in this folder. They were written by commit 83b97ee, and must stay so.
+"""Write the folder of a release: `python make.py COMMIT`, with its package on the path.
 
-Run it only to add a file, with that commit's package first on the path.
+The files that a release wrote must stay as they are.
 """
 
 import pickle
@@ -50,7 +50,9 @@ def layers(t):
         jc.RotatedLorentz(3),
     )
     args = t * ones, lambda u: u
+    between = gradient_of_distance, -t * ones, t * ones / 4, args
     return {
+        "mixed": jc.nn.MixedComplementarityLayer(*between),
         "projection": eqx.nn.Sequential(
             [
                 linear,
@@ -96,16 +98,17 @@ def output(layer):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    FOLDER = HERE / sys.argv[1]
     for name, command in COMMANDS.items():
         saving = [*command, "--quiet"] if name == "solution.json" else command
-        run = [sys.executable, "-P", "-m", "jaxcone", *saving, "--save", HERE / name]
+        run = [sys.executable, "-P", "-m", "jaxcone", *saving, "--save", FOLDER / name]
         subprocess.run(run, check=True)
     for name, layer in layers(2.0).items():
-        eqx.tree_serialise_leaves(HERE / f"{name}.eqx", layer)
-    np.savez(HERE / "outputs.npz", **{k: output(v) for k, v in layers(2.0).items()})
+        eqx.tree_serialise_leaves(FOLDER / f"{name}.eqx", layer)
+    np.savez(FOLDER / "outputs.npz", **{k: output(v) for k, v in layers(2.0).items()})
     problem = jc.Complementarity(lambda x, _: x**3 - INPUT, jc.Orthant(3))
-    (HERE / "solution.pickle").write_bytes(
+    (FOLDER / "solution.pickle").write_bytes(
         pickle.dumps(jc.solve(problem, history=True))
     )
     found = jc.spectrum(jc.Eigenproblem(np.diag([5.0, 1, 3]), jc.Lorentz(3)))
-    (HERE / "spectrum.pickle").write_bytes(pickle.dumps(found))
+    (FOLDER / "spectrum.pickle").write_bytes(pickle.dumps(found))

@@ -63,7 +63,7 @@ def _factor(positive: int, rows: Matrix, sizes: Vector) -> tuple:
     else:
         L, definite = safe_cholesky(K if positive else -K, sizes)
     Ct = lapack.solve_triangular(L, coupling, lower=True)
-    changes = matmul(Ct.T, -signs[:, None] * Ct), jnp.sum(Ct * Ct, axis=0)[None]
+    changes = matmul(Ct.T, Ct * -signs[:, None]), jnp.sum(Ct * Ct, axis=0)[None]
     return _Factors(L, Ct), jnp.concatenate(changes), definite
 
 
@@ -74,11 +74,11 @@ def _signs(positive: int, like: Vector) -> np.ndarray:
 def _forward(positive: int, L: Matrix, Ct: Matrix, x: Vector) -> tuple[Vector, Vector]:
     """`z = inv(L) x`, and the change of the right-hand side below."""
     z = lapack.solve_triangular(L, x, lower=True)
-    return z, matmul(-_signs(positive, z) * z, Ct)
+    return z, matmul(z * -_signs(positive, z), Ct)
 
 
 def _backward(positive: int, L: Matrix, Ct: Matrix, z: Vector, below: Vector) -> Vector:
-    z = _signs(positive, z) * (z - matmul(Ct, below))
+    z = (z - matmul(Ct, below)) * _signs(positive, z)
     return lapack.solve_triangular(L, z, lower=True, trans=1)
 
 
@@ -86,7 +86,7 @@ class Blocks:
     """The tables of one stage, of shape `(steps, batch, ...)`. Node n pads a block."""
 
     def __init__(self, stage: Stage, store: Store, signs: Indices):
-        n, counts = store.n, np.array([level.count for level in stage.levels])
+        n, counts = store.n, np.array([level.size for level in stage.levels])
         places, lines = pack(counts, stage.batch)
         firsts = zip(np.cumsum(counts) - counts, stage.levels, strict=True)
         labels = np.concatenate(

@@ -53,7 +53,7 @@ def to_last(array: Array, axis: int | None) -> Array:
 def lanes_of(count: int, *trees: PyTree) -> tuple[int, ...]:
     """The shape of the `count` axes of lanes that these arrays have between them."""
     leaves = jax.tree.leaves(trees)
-    return jnp.broadcast_shapes(*(leaf.shape[leaf.ndim - count :] for leaf in leaves))
+    return jnp.broadcast_shapes(*(leaf.shape[leaf.ndim - count :] for leaf in leaves))  # pyright: ignore[reportReturnType]
 
 
 def over_lanes(function: Callable, count: int, *trees: PyTree) -> PyTree:

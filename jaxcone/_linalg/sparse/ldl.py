@@ -5,7 +5,7 @@ of dense blocks, and the root last. Every loop has a fixed number of steps.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -108,7 +108,7 @@ def solve_definite(
 
         return with_costs(on_platform)
 
-    like = rhs, jax.ShapeDtypeStruct((), bool)
+    like: Any = rhs, jax.ShapeDtypeStruct((), bool)
     return staged(
         solve, like, *jax.lax.stop_gradient((values, diagonal, rhs)), dtype=None
     )

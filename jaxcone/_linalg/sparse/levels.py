@@ -23,7 +23,8 @@ class Level(NamedTuple):
     nodes: Indices
     blocks: Indices
     """That of each node, numbered from 0."""
-    count: int
+    size: int
+    """The number of blocks."""
     width: int
     height: int
 

@@ -134,5 +134,5 @@ def sweep(table: Indices, coefficients: Array, x: Array) -> Array:
         return add(*carry, items[0], total(terms(items, coefficients, carry[0]))), None
 
     return (
-        jax.lax.scan(step, (x, buffer_for(table, x)), table)[0][0] if len(table) else x
+        jax.lax.scan(step, (x, buffer_for(table, x)), table)[0][0] if len(table) else x  # pyright: ignore[reportArgumentType]
     )

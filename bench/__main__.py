@@ -33,12 +33,6 @@ def main():
         default=os.environ.get("JAXCONE_DATA"),
         help="the folder of public test problems (default: $JAXCONE_DATA)",
     )
-    parser.add_argument(
-        "--baseline",
-        type=Path,
-        metavar="FOLDER",
-        help="a checkout of another release, for first_calls to compare with",
-    )
     parser.add_argument("--write", action="store_true", help="update the docs' tables")
     options = parser.parse_args()
     names = list(summaries) if options.names == ["all"] else options.names

@@ -15,7 +15,6 @@ ROOT = Path(__file__).parent.parent
 START = "import jax; jax.numpy.ones(1).block_until_ready()"
 COMMANDS = ["spectrum examples/matrix.csv --cone lorentz", "solve examples/program.cbf"]
 
-# This runs against an older release too, so it uses nothing from `bench`.
 LAYER = """
 import time, jax, jax.numpy as jnp, {module}
 jax.config.update("jax_enable_x64", True)
@@ -46,18 +45,18 @@ def layer(cones, rows):
     )
 
 
-def python(root, cache, *arguments):
-    """The seconds that a new process takes in a checkout, and what it prints."""
+def python(cache, *arguments):
+    """The seconds that a new process takes, and what it prints."""
     environment = {
         key: value
         for key, value in os.environ.items()
         if key not in ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
     }
-    environment |= {"PYTHONPATH": str(root), "JAXCONE_CACHE_DIR": cache}
+    environment |= {"PYTHONPATH": str(ROOT), "JAXCONE_CACHE_DIR": cache}
     began = time.perf_counter()
     process = subprocess.run(
         [sys.executable, *arguments],
-        cwd=root,
+        cwd=ROOT,
         env=environment | {"PYTHONPYCACHEPREFIX": BYTECODE.name},
         stdout=subprocess.PIPE,
         check=True,
@@ -69,19 +68,19 @@ BYTECODE = tempfile.TemporaryDirectory()
 """Bytecode for every module, as an installed package has it."""
 
 
-def whole_runs(root, example):
+def whole_runs(example):
     """Seconds from the start of a process to its end."""
     times = {}
     for command in COMMANDS:
         with tempfile.TemporaryDirectory() as cache:
             for state in ("empty", "filled"):
                 name = f"`jaxcone {command.split()[0]}`, {state} cache"
-                times[name] = python(root, cache, "-m", "jaxcone", *command.split())[0]
-    times["The README's example"] = python(root, "", "-c", example)[0]
+                times[name] = python(cache, "-m", "jaxcone", *command.split())[0]
+    times["The README's example"] = python("", "-c", example)[0]
     return times
 
 
-def compilations(root):
+def compilations():
     """Seconds to trace and compile a layer."""
     scripts = {
         "QP": layer("jc.Orthant(30)", 30),
@@ -90,7 +89,7 @@ def compilations(root):
             f"*map(jc.Lorentz, {EIGHT_SIZES})", 56
         ),
     }
-    return {k: float(python(root, "", "-c", text)[1]) for k, text in scripts.items()}
+    return {k: float(python("", "-c", text)[1]) for k, text in scripts.items()}
 
 
 def medians(rounds):
@@ -98,37 +97,25 @@ def medians(rounds):
 
 
 def run(options):
-    roots = [ROOT, *([options.baseline.resolve()] if options.baseline else [])]
-    # The older example runs on both releases.
-    readme = (roots[-1] / "README.md").read_text()
+    readme = (ROOT / "README.md").read_text()
     example = re.search(r"```python\n(.*?)```", readme, re.S)[1]
-    for root in roots:  # Write the bytecode.
-        imports = "import scipy.linalg, jaxcone as jc; jc.solve, jc.spectrum, jc.io"
-        python(root, "", "-c", f"{imports}; import jaxcone.cli._solve; {START}")
+    imports = "import scipy.linalg, jaxcone as jc; jc.solve, jc.spectrum, jc.io"
+    python("", "-c", f"{imports}; import jaxcone.cli._solve; {START}")  # for bytecode
 
-    starts, peers, runs, layers = [], [], [[] for _ in roots], [[] for _ in roots]
+    starts, peers, runs, layers = [], [], [], []
     for _ in range(3 if options.full else 1):
-        for k, root in enumerate(roots):
-            starts += [python(root, "", "-c", START)[0] for _ in range(3)]
-            runs[k].append(whole_runs(root, example))
-            if not options.quick:
-                layers[k].append(compilations(root))
-                peers.append(float(python(root, "", "-c", QPAX)[1]))
+        starts += [python("", "-c", START)[0] for _ in range(3)]
+        runs.append(whole_runs(example))
+        if not options.quick:
+            layers.append(compilations())
+            peers.append(float(python("", "-c", QPAX)[1]))
 
-    def table(title, first, rounds, unit, seconds):
-        now, *before = map(medians, rounds)
+    def table(title, first, rounds, unit, times):
+        seconds = statistics.median(times)
+        rows = [[name, t, t / seconds] for name, t in medians(rounds).items()]
         header = [first, "seconds", f"multiple of {unit}"]
-        header += ["baseline's seconds", "time / baseline's"] * len(before)
-        rows = [[unit, seconds, 1, *[None, None] * len(before)]]
-        for name, value in now.items():
-            compared = [x for old in before for x in (old[name], value / old[name])]
-            rows.append([name, value, value / seconds, *compared])
-        return Table(title, header, rows)
+        return Table(title, header, [[unit, seconds, 1], *rows])
 
-    yield table(
-        "first_calls", "process", runs, "JAX's start", statistics.median(starts)
-    )
+    yield table("first_calls", "process", runs, "JAX's start", starts)
     if peers:
-        yield table(
-            "first_layers", "layer", layers, "qpax's QP", statistics.median(peers)
-        )
+        yield table("first_layers", "layer", layers, "qpax's QP", peers)

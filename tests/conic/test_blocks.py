@@ -76,11 +76,16 @@ def test_every_subset_of_blocks_agrees_with_clarabel(rng):
         A[rows], b[rows] = problem.A, problem.b
         assert problem.cone.dim == len(rows)
         sol = solve(problem.q, A, b, blocks.get("P", np.zeros((N, N))))
-        expected, _ = by_clarabel(blocks), statuses.add(sol.status.name)
-        # Clarabel ends some unbounded programs far out on their ray.
-        expected = -np.inf if 1e12 < abs(expected) < np.inf else expected
-        # A program without a feasible point may have a ray as well.
-        if not (expected == np.inf and sol.status == jc.Status.unbounded):
+        statuses.add(sol.status.name)
+        if sol.status == jc.Status.unbounded:
+            # Clarabel calls some of these solved, so the ray is checked instead.
+            ray, on = np.asarray(sol.x), np.isfinite(b[:13])
+            slack = -A @ ray
+            assert "P" not in given and blocks["q"] @ ray == pytest.approx(-1)
+            assert abs(slack[0]) < 1e-8 and np.all(slack[:13][on] > -1e-8)
+            assert not on[12] or np.abs(slack[13:]).max() < 1e-8
+        else:
+            expected = by_clarabel(blocks)
             np.testing.assert_allclose(sol.value, expected, rtol=1e-6, atol=1e-6)
     assert statuses == {"solved", "infeasible", "unbounded"}
 

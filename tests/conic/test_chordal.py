@@ -53,8 +53,9 @@ def random_programs(rng, orders, count):
     stored = used[:, None] & (rng.uniform(size=(used.size, n)) < 0.4)
     stored[:, 0] = diagonal > 0
     A = stored * rng.normal(size=(count, *stored.shape))
-    # The first variable may relax every constraint, which makes some of them unbounded.
-    A[:, :, 0] = -diagonal * rng.choice([0, 1, 1], (count, 1))
+    # The first variable relaxes every constraint, or in some programs plays no part.
+    q, relaxes = rng.normal(size=(count, n)), rng.choice([0, 1, 1], count)
+    A[:, :, 0], q[:, 0] = -diagonal * relaxes[:, None], (q[:, 0] + 3) * relaxes
     b = used * rng.normal(size=(count, used.size)) + diagonal * rng.uniform(
         -1, 6, (count, 1)
     )
@@ -65,7 +66,7 @@ def random_programs(rng, orders, count):
         A = jax.experimental.sparse.BCOO((values, indices), shape=stored.shape)
         return jc.ConicProgram(q, A, used * 1.0, cone), b
 
-    return program, rng.normal(size=(count, n)) + 3 * np.eye(n)[0], A[:, stored], b
+    return program, q, A[:, stored], b
 
 
 def compare(rng, orders, count):
@@ -91,7 +92,11 @@ def compare(rng, orders, count):
     np.testing.assert_allclose(
         sol.value[solved], whole.value[solved], rtol=1e-7, atol=1e-8
     )
+    # Where the multiplier is not unique, there is no derivative in b.
+    unique = np.abs(sol.y - whole.y).max(axis=1) < 1e-4
+    assert unique[solved].mean() > 0.9
     for found, wanted in zip(slopes, expected, strict=True):
+        found, wanted = found[unique], wanted[unique]
         sizes = 1 + np.abs(wanted).max(axis=1, keepdims=True)
         np.testing.assert_allclose(found / sizes, wanted / sizes, atol=1e-3)
     for y in sol.y[solved | (sol.status == jc.Status.infeasible)]:

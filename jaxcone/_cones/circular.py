@@ -204,9 +204,9 @@ def _combine(axis: Vector, head: Scalar, radial: Scalar) -> Vector:
 def _ratio(numerator: Array, denominator: Scalar) -> Array:
     """`divide`, whose derivative never squares a very large or very small number."""
     zero = denominator == 0
-    denominator = jnp.where(zero, 1, denominator)
-    size = jax.lax.stop_gradient(denominator)
-    return jnp.where(zero, 0, (numerator / size) / (denominator / size))
+    size = jnp.where(zero, 1, jax.lax.stop_gradient(denominator))
+    # The selections also keep XLA from merging the quotients into products.
+    return jnp.where(zero, 0, numerator / size) / jnp.where(zero, 1, denominator / size)
 
 
 @jax.custom_jvp

@@ -176,6 +176,11 @@ def _geometric(A: Linear, root: Vector, eps: float) -> Vector:
     ones = jnp.ones_like(root)
     # An entry at the rounding level of its row stands for a zero.
     A = rescaled(entrywise(jnp.abs, A), _ratio(1, largest_entries(A, ones)), ones)
+    # But a column of such entries alone, its own bounds apart, is in other units.
+    shared = (times(entrywise(jnp.sign, A), ones) > 1).astype(root.dtype)
+    peaks = largest_entries(A, shared, transposed=True)
+    first = jnp.where((peaks > 0) & (peaks < eps**0.5), 1 / peaks, 1)
+    A, root = rescaled(A, jnp.ones_like(shared), first), root * first
     stored = entrywise(lambda a: (a > eps).astype(a.dtype), A)
     logs = entrywise(lambda a: jnp.log(jnp.where(a > eps, a, 1)), A)
     curved, curved_logs = jnp.sign(root), jnp.log(jnp.where(root > 0, root, 1))
@@ -193,7 +198,7 @@ def _geometric(A: Linear, root: Vector, eps: float) -> Vector:
         return _ratio(fitted - column_logs, counts)
 
     start = jnp.zeros_like(root)
-    return jnp.exp(jax.lax.fori_loop(0, _GEOMETRIC_PASSES, one_pass, start))
+    return first * jnp.exp(jax.lax.fori_loop(0, _GEOMETRIC_PASSES, one_pass, start))
 
 
 def _powers(sizes: Array) -> Float[Array, "3 ..."]:

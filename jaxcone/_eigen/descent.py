@@ -100,7 +100,7 @@ class Descent(AbstractStrategy):
         )
         status = jnp.where(finished, code(Status.solved), RUNNING)
         if balanced.B is not None:
-            falls = self._falls_without_limit(following.x, value)
+            falls = self._falls_without_limit(following.x)
             status = jnp.where(falls, code(Status.unbounded), status)
         return State(
             following.x,
@@ -117,18 +117,19 @@ class Descent(AbstractStrategy):
         x = self.solver.pencil.balanced.cone._linearise(x)[0]
         return divide(x, length(x))
 
-    def _falls_without_limit(self, x: Vector, value: Scalar) -> Flag:
-        """Whether R is huge and negative beside a ray with `x'Bx = 0` and `x'Ax <= 0`."""
-        balanced, x, noise = (
-            self.solver.pencil.balanced,
-            self.ray(x),
-            4 * rounding(x.dtype),
-        )
+    def _falls_without_limit(self, x: Vector) -> Flag:
+        """Whether R is huge and negative in the cone, beside a ray with `x'Bx = 0`.
+
+        Outside the cone, the penalised quotient can fall without limit where R does not.
+        """
+        balanced, noise = self.solver.pencil.balanced, 4 * rounding(x.dtype)
         assert balanced.B is not None
-        Ax, Bx, _ = balanced.products(x)
-        a, b = (length(M.column_sizes * x) for M in (balanced.A, balanced.B))
-        ray = (jnp.sum(x * Bx) <= noise * b) & (jnp.sum(x * Ax) <= noise * a)
-        return ray & jnp.any(x != 0) & (value < -growth_limit(x.dtype))
+        ray, inside = self.ray(x), balanced.cone._linearise(x)[0]
+        Ax, Bx, _ = balanced.products(ray)
+        a, b = (length(M.column_sizes * ray) for M in (balanced.A, balanced.B))
+        null = (jnp.sum(ray * Bx) <= noise * b) & (jnp.sum(ray * Ax) <= noise * a)
+        excess = balanced.products(inside).multiplier(-growth_limit(x.dtype))
+        return null & jnp.any(ray != 0) & (jnp.sum(inside * excess) < -noise * a)
 
     def quotient(self, x: Vector, penalty: Scalar) -> Quotient:
         """R and its derivatives. R is infinite where x'Bx is not positive."""

@@ -14,7 +14,7 @@ from .._backend.platforms import pool_width
 from .._backend.sharding import auto_sharded
 from .._backend.tracing import jit
 from .._linalg.sparse import fits
-from .._linalg.tolerances import half_precision
+from .._linalg.tolerances import growth_limit, half_precision
 from .._newton.driver import Limits, Run, code
 from .._newton.pool import iterate_many
 from .._newton.solution import Solution, Start, as_start
@@ -212,6 +212,11 @@ def _descend(
     ends = iterate_many(descent, points, limits, report, width=width)
     quotients = jax.vmap(descent.quotient)(*ends[:2])
     estimates = quotients.value + quotients.excess
+    if (balanced := descent.solver.pencil.balanced).B is not None:
+        # Where x'Bx nearly vanishes, R can be huge and negative just outside the cone.
+        inside = jax.vmap(descent.quotient)(balanced.cone.project(ends[0]), ends[1])
+        huge = estimates < -growth_limit(estimates.dtype)
+        estimates = jnp.where(huge, inside.value, estimates)
     estimates = jnp.where(ends[2] == int(Status.unbounded), -jnp.inf, estimates)
     best = jnp.argmin(jnp.where(jnp.isnan(estimates), jnp.inf, estimates))
     return jax.tree.map(lambda column: column[best], ends)

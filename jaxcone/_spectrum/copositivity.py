@@ -7,15 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._arrays import Flag, Scalar, Vector, is_traced, matmul, norm, stop_gradient
+from .._arrays import Flag, Scalar, Vector, is_traced, largest, matmul, stop_gradient
 from .._backend.tracing import jit
 from .._cones import AbstractCone
+from .._cones.product import as_product
 from .._eigen import Eigenproblem
 from .._eigen.coefficients import Square
 from .._problem.matrices import to_dense
 from .candidates import noise_level
 from .complete import solve_for_all, whenever
 from .copositive_split import LARGEST_ORDER, best_split, is_semidefinite
+
+_LIGHT = 0.01
+"""Beside an entry below this share of the largest, a minimum of 0 needs a certificate."""
 
 
 class Copositivity(eqx.Module):
@@ -81,8 +85,14 @@ def copositivity(
         value, witness = found.values[0], found.vectors[0]
     # The witness is judged on its own, against the rounding error of its own sum.
     x = cone.project(witness)
-    rounding = noise_level(A.dtype) * norm(matmul(jnp.abs(A), jnp.abs(x)))
+    sizes = as_product(cone)._layout.spread(jnp.abs(x))
+    rounding = noise_level(A.dtype) * matmul(sizes, matmul(jnp.abs(A), sizes))
     refuted = matmul(x, matmul(A, x)) < -rounding
+
+    # A spectrum is exact only relative to the largest entry, which could hide light ones.
+    peak = largest(A)
+    hidden = jnp.any((A != 0) & (jnp.abs(A) < _LIGHT * peak))
+    doubt |= hidden & (value <= len(A) * noise_level(A.dtype) * peak)
 
     needed, data = doubt & ~refuted, stop_gradient((A, cone))
     N = whenever(needed, _by_definiteness, data, jnp.full_like(data[0], jnp.nan))

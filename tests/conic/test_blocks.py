@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 
 import jaxcone as jc
@@ -162,3 +163,22 @@ def test_long_bounds_stay_sparse_and_keep_the_dtype():
 def test_bad_blocks_are_named(blocks, message):
     with pytest.raises(ValueError, match=message):
         jc.ConicProgram.from_blocks(**{"P": None, "q": np.ones(2)} | blocks)
+
+
+@pytest.mark.slow
+def test_float32_programs_whose_units_differ_by_more_than_its_digits(rng):
+    q, x, G = *rng.normal(size=(2, 200, N)), rng.normal(size=(200, 3, N))
+    h = np.matvec(G, x) + rng.uniform(-0.5, 1, (200, 3))
+    lb, ub = (x + sign * rng.choice([1, np.inf], x.shape) for sign in (-1, 1))
+    D, E = (10 ** rng.uniform(-6, 6, like.shape) for like in (q, h))
+
+    @jax.vmap
+    def solve(q, G, h, lb, ub):
+        return jc.solve(jc.ConicProgram.from_blocks(None, q, G, h, lb=lb, ub=ub))
+
+    scaled = q * D, G * D[:, None] * E[:, :, None], h * E, lb / D, ub / D
+    sol = jax.device_get(solve(*map(np.float32, scaled)))
+    assert sol.success.sum() > 80
+    for k in np.flatnonzero(sol.success):
+        expected = scipy.optimize.linprog(q[k], G[k], h[k], bounds=np.c_[lb[k], ub[k]])
+        assert sol.value[k] == pytest.approx(expected.fun, rel=1e-3, abs=1e-3)

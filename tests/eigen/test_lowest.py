@@ -142,3 +142,11 @@ def test_the_quotient_is_unbounded_if_a_is_negative_on_the_null_ray(rng):
     np.testing.assert_array_equal(found.status == jc.Status.unbounded, falls)
     np.testing.assert_allclose(found.x[falls], rays[falls], atol=1e-5)
     assert found.success[~falls].all() and falls.sum() > 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("corner", [0, 1e-10, 1e-6])
+def test_a_quotient_that_falls_only_outside_the_cone_is_bounded(corner):
+    A, B = np.array([[1, 1], [1, corner]], float), np.diag([1.0, 0])
+    least = jc.lowest(jc.Eigenproblem(A, jc.Orthant(2), B))
+    assert least.success and least.value == pytest.approx(1)

@@ -93,3 +93,12 @@ def test_no_verdict_by_a_certificate_is_false(rng, dtype):
     assert (
         np.mean(result.copositive[moved > 0]) > 0.5 and 0.2 < np.mean(moved > 0) < 0.8
     )
+
+
+@pytest.mark.slow
+def test_other_units_prove_nothing_false():
+    A = np.array([[0, 2, 1, 1], [2, 1, -1, -1], [1, -1, 1, 0], [1, -1, 0, 1]])
+    units = np.array([0.01, 0.1, 100, 0.1])
+    assert not jc.copositivity(
+        np.float32(A * np.outer(units, units)), jc.Orthant(4)
+    ).copositive

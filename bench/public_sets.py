@@ -4,6 +4,7 @@ import csv
 import decimal
 
 import jax
+import numpy as np
 
 import jaxcone as jc
 from bench._harness import Table, data_folder, timed
@@ -73,11 +74,13 @@ def run(options):
                 tally[solver][2] += 1
             jax.clear_caches()
         header = [text for solver in tally for text in (solver, "error", "seconds")]
-        yield Table(name, ["problem", *header], rows)
+        print(Table(name, ["problem", *header], rows).markdown(name), flush=True)
         totals.append([name])
         for right, wrong, tried in tally.values():
             totals[-1] += [f"{right} / {tried}", wrong]
+        ratios = [row[3] / row[6] for row in rows if row[6]]
+        totals[-1].append(float(np.exp(np.mean(np.log(ratios)))))
     header = [
         text for solver in tally for text in (f"{solver}: right", "solved but wrong")
     ]
-    yield Table("public_sets", ["set", *header], totals)
+    yield Table("public_sets", ["set", *header, "time / Clarabel's"], totals)

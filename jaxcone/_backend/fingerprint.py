@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from .._arrays import is_traced
 
@@ -55,6 +55,15 @@ def fingerprint(jaxpr: Jaxpr, open_rules: tuple = ()) -> Hashable:
     return tuple(var.aval for var in inputs), steps, operands(jaxpr.outvars)
 
 
+def opened(value: Any) -> Any:
+    """The jaxpr within a closed one. JAX 0.10 has two classes where 0.12 has one."""
+    return (
+        value
+        if isinstance(value, Jaxpr) or not hasattr(value, "consts")
+        else value.jaxpr
+    )
+
+
 def _context(equation: JaxprEqn) -> Hashable:
     """The settings that were in force, which decide how the equation is lowered."""
     context = equation.ctx
@@ -68,7 +77,7 @@ def _parameters(jaxpr: Jaxpr, equation: JaxprEqn, open_rules: tuple) -> Hashable
     call = equation.params["call_jaxpr"]
     primal = _value(call, open_rules)
     # A rule usually calls its own function.
-    function = call.jaxpr.debug_info.func_src_info, primal
+    function = opened(call).debug_info.func_src_info, primal
     if function in open_rules or len(open_rules) == _RULE_DEPTH:
         return primal
     try:
@@ -92,7 +101,7 @@ def _cases(equation: JaxprEqn) -> list[list[bool]]:
     return [[True] * count, *halves]
 
 
-def _derivative(jaxpr: Jaxpr, equation: JaxprEqn, moves: list[bool]) -> ClosedJaxpr:
+def _derivative(jaxpr: Jaxpr, equation: JaxprEqn, moves: list[bool]) -> Any:
     """The derivative of one call with a custom rule, which JAX has not traced yet."""
     inputs: list = [Var(atom.aval) for atom in equation.invars]
     alone = jaxpr.replace(
@@ -128,8 +137,7 @@ def _derivative(jaxpr: Jaxpr, equation: JaxprEqn, moves: list[bool]) -> ClosedJa
 
 
 def _value(value: Any, open_rules: tuple) -> Hashable:
-    if isinstance(value, Jaxpr | ClosedJaxpr):
-        inner: Any = getattr(value, "jaxpr", value)
+    if isinstance(inner := opened(value), Jaxpr):
         known = _known.setdefault(inner, {})
         if open_rules not in known:
             known[open_rules] = fingerprint(inner, open_rules)

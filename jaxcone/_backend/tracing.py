@@ -21,7 +21,7 @@ from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTree
 
 from .._arrays import is_traced
-from .fingerprint import fingerprint
+from .fingerprint import fingerprint, opened
 from .platforms import is_on_cpu
 
 _Arguments = ParamSpec("_Arguments")
@@ -119,7 +119,7 @@ def trace(function: Callable, *arguments: Any) -> Traced:
         return Split(function(*eqx.combine(structure.unflatten(leaves), rest)))
 
     closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
-    jaxpr, constants, numbers = _without_literals(closed.jaxpr, closed.consts)
+    jaxpr, constants, numbers = _without_literals(opened(closed), closed.consts)
     bits = [
         np.array(v, dtype).view(f"u{dtype.itemsize}") for dtype, v in numbers.items()
     ]

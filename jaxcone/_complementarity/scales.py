@@ -3,7 +3,12 @@
 Ruiz's equilibration balances J, but leaves open how large x is: each group of coupled
 blocks can be of any size. That size, the group's *level*, comes from the rows that drive
 the group, and spreads from them along the entries of the balanced matrix. So a block that
-is not coupled to another, or only weakly, is not measured on the other's scale.
+is not coupled to another, or only weakly, is not measured on the other's scale:
+
+    level_j = max_i s_ij d_i,    d_i = max(d_i, max_j s_ij level_j),
+    s_ij = min(1, 8 abs(J_ij) / max_k abs(J_ik)),
+
+from the drive d of each row until they settle.
 """
 
 import abc

@@ -6,7 +6,10 @@ Prager), with every unknown counted at its size X or Y between a floor and a cei
     r = grad f - J'y    by    abs(q) + abs(W) X + abs(J)' Y,
     g - s               by    abs(b) + abs(J) X.
 
-W is the Hessian of the Lagrangian; `model` defines the rest. A heavy term in W would hide
+W is the Hessian of the Lagrangian; `model` defines the rest. Membership of the cones and
+orthogonality are measured apart.
+
+A heavy term in W would hide
 the light ones from that, so the relative distance from x to the solution of the linearised
 conditions counts too, divided by the growth limit G.
 """

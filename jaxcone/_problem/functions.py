@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from .._arrays import is_traced
+from .._backend.fingerprint import opened
 from .._backend.tracing import Split, Traced, trace
 
 _Tree = TypeVar("_Tree")
@@ -56,7 +57,7 @@ def lift(function: Callable, x: jax.ShapeDtypeStruct, args: PyTree) -> Callable:
     lifted = trace(lambda x: function(x, args), zero)
     if _calls(lifted.computation.jaxpr, "custom_vjp_call"):
         tangent = jax.make_jaxpr(lambda x: jax.jvp(lifted, (x,), (x,)))(zero)
-        if _calls(tangent.jaxpr, "custom_lin"):
+        if _calls(opened(tangent), "custom_lin"):
             raise TypeError(
                 "The solver differentiates in x in forward mode, which a `jax.custom_vjp` "
                 "function does not allow. Give its rule with `jax.custom_jvp` instead."

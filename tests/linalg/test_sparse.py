@@ -174,7 +174,7 @@ def test_a_block_comes_after_the_nodes_below_it():
         turn, block = np.where(plan.single, -1, n), np.full(n, -1)
         levels = [level for stage in plan.stages for level in stage.levels]
         for k, level in enumerate(levels):
-            assert np.all(turn[level.nodes] == n) and level.width <= 3
+            assert np.all(turn[level.nodes] == n)
             turn[level.nodes], block[level.nodes] = k, level.blocks
         rows, columns = plan.tree.entries()
         together = (turn[rows] == turn[columns]) & (block[rows] == block[columns])

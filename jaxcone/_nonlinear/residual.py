@@ -9,9 +9,8 @@ Prager), with every unknown counted at its size X or Y between a floor and a cei
 W is the Hessian of the Lagrangian; `model` defines the rest. Membership of the cones and
 orthogonality are measured apart.
 
-A heavy term in W would hide
-the light ones from that, so the relative distance from x to the solution of the linearised
-conditions counts too, divided by the growth limit G.
+A heavy term in W would hide the light ones from that, so the relative distance from x to
+the solution of the linearised conditions counts too, divided by the growth limit G.
 """
 
 from typing import NamedTuple

@@ -53,14 +53,15 @@ def iterate_many(
         strategy = eqx.combine(arrays, rest)
         return drain(lambda ticket: (strategy, _row(starts, ticket)), size, count)
 
-    if platforms.is_on_mesh((arrays, starts)) or not platforms.has_one_cpu():
+    if platforms.is_on_mesh((arrays, starts)):
         return alone(arrays, starts, count)
     pool = custom_vmap(alone)
 
     @pool.def_vmap
     @jax.default_matmul_precision("highest")
     def together(lanes: int, batched: list, *arguments: PyTree) -> tuple:
-        if is_symbolic_dim(lanes) or not lanes:
+        # Several CPU devices may each hold a part of the batch.
+        if is_symbolic_dim(lanes) or not lanes or not platforms.has_one_cpu():
             axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, batched)
             results = jax.vmap(alone, axes)(*arguments)
             return results, jax.tree.map(lambda _: True, results)

@@ -47,7 +47,7 @@ def fingerprint(jaxpr: Jaxpr, open_rules: tuple = ()) -> Hashable:
         (
             eqn.primitive,
             operands(eqn.invars),
-            _context(eqn),
+            eqn.ctx,  # The settings in force, which JAX interns.
             _parameters(jaxpr, eqn, open_rules),
         )
         for eqn in jaxpr.eqns
@@ -62,13 +62,6 @@ def opened(value: Any) -> Any:
         if isinstance(value, Jaxpr) or not hasattr(value, "consts")
         else value.jaxpr
     )
-
-
-def _context(equation: JaxprEqn) -> Hashable:
-    """The settings that were in force, which decide how the equation is lowered."""
-    context = equation.ctx
-    metadata = _value(context.xla_metadata, ())
-    return context.threefry_partitionable, context.compute_type, metadata
 
 
 def _parameters(jaxpr: Jaxpr, equation: JaxprEqn, open_rules: tuple) -> Hashable:

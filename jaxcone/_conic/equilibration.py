@@ -175,7 +175,8 @@ def _geometric(A: Linear, root: Vector, eps: float) -> Vector:
     """
     ones = jnp.ones_like(root)
     # An entry at the rounding level of its row stands for a zero.
-    A = rescaled(entrywise(jnp.abs, A), _ratio(1, largest_entries(A, ones)), ones)
+    peaks = largest_entries(A, ones)
+    A = rescaled(entrywise(jnp.abs, A), jnp.where(peaks > 0, 1 / peaks, 1), ones)
     # But a column of such entries alone, its own bounds apart, is in other units.
     shared = (times(entrywise(jnp.sign, A), ones) > 1).astype(root.dtype)
     peaks = largest_entries(A, shared, transposed=True)
@@ -197,8 +198,8 @@ def _geometric(A: Linear, root: Vector, eps: float) -> Vector:
         fitted += curved * jnp.vdot(last, curved_logs + columns)
         return _ratio(fitted - column_logs, counts)
 
-    start = jnp.zeros_like(root)
-    return first * jnp.exp(jax.lax.fori_loop(0, _GEOMETRIC_PASSES, one_pass, start))
+    start = -jnp.log(first)
+    return jnp.exp(jax.lax.fori_loop(0, _GEOMETRIC_PASSES, one_pass, start) - start)
 
 
 def _powers(sizes: Array) -> Float[Array, "3 ..."]:

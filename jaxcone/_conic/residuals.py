@@ -9,7 +9,7 @@ that no cancellation can inflate:
 
 Multipliers grow with the objective, so the last t0 is multiplied by the square root of
 f over its size at X. An equation's scale, rho for r and gamma for g, is
-`min(t, sqrt(t t0), eps^(-1/3) t0)` for the data's eps. With
+`min(t, sqrt(t t0), eps^(-1/3) t0)` for the data's eps, with eps^(-1/4) for gamma. With
 `omega = f + min(eps^(1/3) x^'t, eps^(-1/5) f)` and
 `eta = max(abs(y), 1 / (abs(A) (1 / gamma) + t / omega))`, the residual is the largest of
 
@@ -28,7 +28,7 @@ import jax.numpy as jnp
 
 from .._arrays import Scalar, Vector
 from .._cones.rows import Rows
-from .._linalg.tolerances import epsilon
+from .._linalg.tolerances import epsilon, growth_limit
 from .equilibration import Scales
 from .form import Form, Triple
 
@@ -116,7 +116,9 @@ class Assessment(NamedTuple):
         omega = objective + jnp.minimum(cancelled, eps**-0.2 * objective)
         growth = jnp.sqrt(objective / jnp.vdot(scales.least_x, scales.least_terms))
         limit = eps ** (-1 / 3)
-        gamma = _scale(t.gradient, jnp.maximum(growth, 1) * scales.least_terms, limit)
+        # Without a strictly feasible point, y can drift until it excuses any gradient.
+        t0 = jnp.maximum(growth, 1) * scales.least_terms
+        gamma = _scale(t.gradient, t0, growth_limit(scales.precision))
         # A slack that is far from its bound hides nothing, however large.
         rho = _scale(t.rows, scales.most_slack, limit)
         rho = jnp.maximum(rho, jnp.where(roles.one_sided, s, 0))

@@ -128,7 +128,8 @@ class Descent(AbstractStrategy):
         Ax, Bx, _ = balanced.products(ray)
         a, b = (length(M.column_sizes * ray) for M in (balanced.A, balanced.B))
         null = (jnp.sum(ray * Bx) <= noise * b) & (jnp.sum(ray * Ax) <= noise * a)
-        excess = balanced.products(inside).multiplier(-growth_limit(x.dtype))
+        huge = jnp.asarray(growth_limit(x.dtype), x.dtype)
+        excess = balanced.products(inside).multiplier(-huge)
         return null & jnp.any(ray != 0) & (jnp.sum(inside * excess) < -noise * a)
 
     def quotient(self, x: Vector, penalty: Scalar) -> Quotient:

@@ -112,9 +112,8 @@ def _read_and_solve(
 ) -> Solution:
     """Read the user's functions outside `jit`, whose cache would hide a change in them."""
     problem = with_current_operators(problem._current())
-    interior = isinstance(problem, ConicProgram) and has_barrier(problem.cone)
-    if interior and isinstance(method, PathFollowing | None):
-        assert isinstance(problem, ConicProgram)
+    default = isinstance(method, PathFollowing | None)
+    if default and isinstance(problem, ConicProgram) and has_barrier(problem.cone):
         start = usual_start(problem, start)
     prepare = deferred(type(problem)._prepare, problem, start)
     if isinstance(method, AbstractMethod):

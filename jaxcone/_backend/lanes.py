@@ -1,5 +1,6 @@
 """Branches that, under `vmap`, spend time only on the lanes that take them."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
@@ -139,55 +140,32 @@ def when_lane(
 
             return when(jnp.any(needed), step, value)
 
+        def singly(needed: Flag, data: PyTree, value: _Value) -> _Value:
+            return _in_chunks(needed, update, batched[1], data, value, ())
+
         def on_accelerator(needed: Flag, data: PyTree, value: _Value) -> _Value:
             if width is None:
-                return _one_at_a_time(needed, update, batched[1], data, value)
+                return singly(needed, data, value)
             if size <= _FILLS_ACCELERATOR:
                 return together(needed, data, value)
             many = max(_FILLS_ACCELERATOR, -(-size // 4))
-            return _in_chunks(needed, lanes, batched[1], data, value, many)
+            return _in_chunks(needed, lanes, batched[1], data, value, (many,))
 
         def on_cpu(needed: Flag, data: PyTree, value: _Value) -> _Value:
             if not platforms.has_one_cpu():
                 return together(needed, data, value)
-            return _in_chunks(needed, lanes, batched[1], data, value, width or 1)
+            return _in_chunks(needed, lanes, batched[1], data, value, (width or 1,))
 
         # Lanes that differ in `value` alone share the work on the data.
         shared = not any(jax.tree.leaves(batched[:2]))
         if shared or is_symbolic_dim(size) or size <= (width or 0):
             return together(needed, data, value), everywhere
         if width is None and platforms.has_one_cpu():
-            return _one_at_a_time(needed, update, batched[1], data, value), everywhere
+            return singly(needed, data, value), everywhere
         choose = partial(platforms.by_platform, cpu=on_cpu, accelerator=on_accelerator)
         return choose(needed, data, value), everywhere
 
     return branch(needed, data, value)
-
-
-def _one_at_a_time(
-    needed: Bool[Array, " lanes"],
-    update: Callable[[PyTree, _Value], _Value],
-    batched: PyTree,
-    data: PyTree,
-    value: _Value,
-) -> _Value:
-    """An `update` without lanes, of each lane in need."""
-    queue, everywhere = jnp.argsort(~needed), jax.tree.map(lambda _: True, value)
-
-    def visit(turn: Array, value: _Value) -> _Value:
-        lane = queue[turn]
-        own = jax.tree.map(
-            lambda has_axis, leaf: jnp.asarray(leaf)[lane] if has_axis else leaf,
-            (batched, everywhere),
-            (data, value),
-        )
-        return jax.tree.map(
-            lambda a, b: jnp.asarray(a).at[lane].set(b), value, update(*own)
-        )
-
-    return jax.lax.fori_loop(
-        jnp.int32(0), jnp.sum(needed, dtype=jnp.int32), visit, value
-    )
 
 
 def _in_chunks(
@@ -196,14 +174,18 @@ def _in_chunks(
     batched: PyTree,
     data: PyTree,
     value: _Value,
-    width: int,
+    shape: tuple[int, ...],
 ) -> _Value:
-    """A batched `update` of the lanes in need. `batched` marks the data with lanes."""
+    """An `update` of the lanes in need. `batched` marks the data with lanes.
+
+    `shape` is that of the lanes that one call takes: `(width,)`, or `()` for a single one.
+    """
+    width = math.prod(shape)
     size, everywhere = needed.size, jax.tree.map(lambda _: True, value)
     # Indices past the end pad the last chunk: they read a lane and write nowhere.
     lanes = jnp.arange(size + -size % width, dtype=jnp.int32)
     wanted = jnp.pad(needed, (0, lanes.size - size))
-    queue = jnp.sort(jnp.where(wanted, lanes, size)).reshape(-1, width)
+    queue = jnp.sort(jnp.where(wanted, lanes, size)).reshape(-1, *shape)
 
     def chunk(index: Array, value: _Value) -> _Value:
         lanes = queue[index]
@@ -212,7 +194,9 @@ def _in_chunks(
             return jnp.take(leaf, lanes, axis=0, mode="clip") if has_axis else leaf
 
         new = update(*jax.tree.map(take, (batched, everywhere), (data, value)))
-        return jax.tree.map(lambda a, b: a.at[lanes].set(b, mode="drop"), value, new)
+        return jax.tree.map(
+            lambda a, b: jnp.asarray(a).at[lanes].set(b, mode="drop"), value, new
+        )
 
     chunks = (jnp.sum(needed, dtype=jnp.int32) + width - 1) // width
     return jax.lax.fori_loop(jnp.int32(0), chunks, chunk, value)

@@ -41,8 +41,8 @@ _FORCING = 0.01
 _ROUND_STEPS = 25
 """After so many steps a round ends anyway, since its scaling may be out of date."""
 
-_CRAWLING = 1e-3
-"""The violation over the gradient, below which such a round lowers the penalty."""
+_NEARLY_FEASIBLE = 1e-3
+"""The violation over the gradient, below which an overdue round lowers the penalty."""
 
 _IDLE_ROUNDS = 15
 """So many rounds without a gain are a stall. They let the penalty reach its limit."""
@@ -252,10 +252,10 @@ class Descent(AbstractStrategy):
         # A failed attempt to polish costs little with a factorisation.
         near = latest.error < (0.1 if self.max_products is None else 1e-3)
         rounds = memory.rounds.after(latest.error, 0.9)
-        # A round that crawls along the constraints has a needlessly large penalty.
-        crawling = overdue & ~converged & (step.violation < _CRAWLING * step.gradient)
+        # Slow steps at a nearly feasible point mean a needlessly large penalty.
+        nearly_feasible = step.violation < _NEARLY_FEASIBLE * step.gradient
         lower = jnp.maximum(memory.penalty / _PENALTY_GROWTH, _PENALTY_GROWTH)
-        kept = jnp.where(crawling, lower, memory.penalty)
+        kept = jnp.where(overdue & ~converged & nearly_feasible, lower, memory.penalty)
         updated = memory._replace(
             checkpoint=latest,
             polishing=near & step.accurate,

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from .._arrays import Vector
@@ -19,13 +20,11 @@ def flattened(
     """The problem and start in the leaves of x laid end to end, and the way back."""
     if type(problem) is not NonlinearProgram or start is None or _is_vector(start.x):
         return problem, start, lambda x: x
-    leaves, structure = jax.tree.flatten(start.x)
-    if not leaves:
+    if not (leaves := jax.tree.leaves(start.x)):
         raise ValueError(f"`start` must hold at least one array, got {start.x!r}.")
-    shapes, sizes = [leaf.shape for leaf in leaves], [leaf.size for leaf in leaves]
-
-    def restore(x: Vector) -> PyTree:
-        return structure.unflatten(map(jnp.reshape, jax.lax.split(x, sizes), shapes))
+    # With leaves of one dtype, `restore` keeps that of its argument.
+    dtype = jnp.result_type(*leaves)
+    x, restore = ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(dtype), start.x))
 
     def on_vectors(function: Any) -> Any:
         return function and (lambda x, args: function(restore(x), args))
@@ -37,7 +36,6 @@ def flattened(
         problem.args,
         domain=problem.domain,
     )
-    x = jnp.concatenate([leaf.ravel() for leaf in leaves])
     return flat, Start(x, start.y, start.value), restore
 
 

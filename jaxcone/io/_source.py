@@ -98,8 +98,9 @@ def decode_lines(data: bytes) -> list[str]:
     encoding = json.detect_encoding(data)
     with parsing(f"{encoding.upper()} text"):
         text = data.decode(encoding, "surrogateescape")
-    # In the code pages of East Asia, a bar can be the second byte of a character.
-    text = re.sub("[\udc80-\udcff][|]", "\ufffd", text)
+    if not text.isascii():
+        # In the code pages of East Asia, a bar can be the second byte of a character.
+        text = re.sub("[\udc80-\udcff][|]", "\ufffd", text)
     text = text.rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
     head = text[:4096]
     if len(re.findall(r"[\x00-\x08\x0e-\x1a]", head)) > 1 + len(head) // 20:

@@ -12,6 +12,7 @@ import numpy as np
 
 from .costs import Costs
 from .pattern import Indices, runs
+from .sweeps import cheapest_width
 from .tree import EliminationTree
 
 _MOST_STAGES = 6
@@ -40,11 +41,9 @@ class Stage(NamedTuple):
     def of(cls, levels: list[Level], costs: Costs) -> "Stage":
         """With the cheapest size of batch."""
         counts, widths, heights = np.array([level[2:] for level in levels], float).T
-        batches = np.unique(np.ceil(counts.max() / 2 ** np.arange(0, 24, 0.5)))
-        steps = np.ceil(counts[None] / batches[:, None]).sum(axis=1)
         block = costs.block(widths.max(), heights.max())
-        seconds = steps * (costs.level + batches * block)
-        return cls(levels, int(batches[seconds.argmin()]), float(seconds.min()))
+        seconds, batch = cheapest_width(counts, costs.level, block)
+        return cls(levels, batch, float(seconds))
 
 
 def levels_of(
